@@ -41,7 +41,10 @@ class BetaResponse(ResponseRules):
 
 
 def _in_shape(shape: Floats, logs: Floats, weight: Floats, order: int) -> Series:
-    """Return (shape - 1) logs - weight log Gamma(shape), with its derivatives in the shape."""
+    """Return (shape - 1) logs - weight log Gamma(shape), with its derivatives in the shape.
+
+    `shape` is one of the beta distribution's two, and `logs` is each cell's sum of log(y) or of log(1 - y) to match.
+    """
     series = [-weight * term for term in log_gamma(shape, max(order, 1))]
     series[0] += (shape - 1) * logs
     series[1] += logs
@@ -71,6 +74,7 @@ class BetaLikelihood(MeanLikelihood):
             shape = [psi[0] * term for term in share]
             f = _in_shape(shape[0], logs, cells.weight, 3)
             # The derivative of f(shape) in psi is shape f'(shape) / psi, which is again a function of the shape.
+            # That function's k-th derivative is (shape f^(k + 1) + k f^(k)) / psi.
             sides.append(compose([share[0] * f[k + 1] + k * f[k] / psi[0] for k in range(3)], shape))
         series = add_series(*sides)
         series[0] += cells.weight * log_gamma(psi[:1].copy(), 1)[1]

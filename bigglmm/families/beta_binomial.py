@@ -18,7 +18,7 @@ from bigglmm.kernels.gammas import log_rising
 
 
 def _successes_and_trials(total: Floats, weight: Floats, count: Floats | None) -> list[Floats]:
-    """Return those of one row of each cell, whose rows are all alike."""
+    """Return the successes and the trials of one row of each cell, whose rows are all alike."""
     return [np.rint(per_row(total, count)), np.rint(per_row(weight, count))]
 
 
@@ -37,7 +37,11 @@ class BetaBinomialResponse(BinomialResponse):
 
 
 def _row_series(link: Link, y: Floats, n: Floats, eta: Floats, psi: Floats, order: int, psi_order: int = 0) -> Series:
-    """Return one row's log-likelihood, or with a `psi_order` of 1 its derivative in psi, with derivatives in eta."""
+    """Return the log-likelihood of y successes in n trials, but for log(n choose y), with its derivatives in eta.
+
+    It is R(mu, y) + R(1 - mu, n - y) - R(1, n), where R(x, m) is the sum over j < m of log(x + j psi). With a
+    `psi_order` of 1, the result is the derivative of all that in psi.
+    """
     mu, complement = link.mean_and_complement(eta, order)
     of_successes = compose(log_rising(mu[0], psi[0], y)[psi_order], mu)
     of_failures = compose(log_rising(complement[0], psi[0], n - y)[psi_order], complement)
@@ -85,6 +89,7 @@ class BetaBinomialDistribution(ResponseDistribution):
 
     def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
         # The loop takes the log of the chance of 0, and overwrites it with the result.
+        # [0][0] is the value of `log_rising`, without any derivative.
         out = log_rising(1 - mu, psi[0], n)[0][0] - log_rising(np.ones(1), psi[0], n)[0][0]
         beta_binomial_cdf(np.floor(y), np.rint(n), mu + 0.0, float(psi[0]), out)
         return out

@@ -51,6 +51,10 @@ class BinomialResponse(ResponseRules):
         return PreparedRows(times(y, freq, var), times(trials, freq, var), offset, np.array([constant]))
 
     def infinite_side(self, total: Floats, weight: Floats) -> Floats:
+        """Return -1 for a group of failures alone and +1 for one of successes alone, and otherwise 0.
+
+        It is 0 too where the link reaches that mean of 0 or 1 at a finite eta.
+        """
         link = self.family.link.name
         only_failures = (total == 0) & (weight > 0) & (link != "identity")
         only_successes = (total >= weight) & (weight > 0) & (link not in ("identity", "log"))
@@ -66,14 +70,14 @@ class QuasiBinomialResponse(BinomialResponse):
 
 
 def _series(link: Link, t: Floats, w: Floats, eta: Floats, order: int) -> Series:
-    """Return t log(mu) + (w - t) log(1 - mu), with its derivatives in eta."""
+    """Return t log(mu) + (w - t) log(1 - mu) for t successes in w trials, with its derivatives in eta."""
     if link.name != "logit":
         pairs = zip(link.log_mean(eta, order), link.log_complement(eta, order), strict=True)
         return [t * log_p + (w - t) * log_q for log_p, log_q in pairs]
     if eta.shape == t.shape == (len(t),):
         value = np.empty(len(t))
         score = np.empty(len(t))
-        higher = np.empty((3, len(t) if order > 1 else 0))
+        higher = np.empty((3, len(t) if order > 1 else 0))  # the second to the fourth derivative, if they are wanted
         logit_series(t, w, eta, value, score, higher)
         return [value, score, *higher][: order + 1]
     # The compiled loop does not broadcast. Under the logit, log(1 - mu) is log(mu) - eta.
@@ -98,6 +102,7 @@ class BinomialLikelihood(MeanLikelihood):
         log_q, log_q_slope = self.link.log_complement(etas[0], 1)
         p = np.exp(log_p)
         q = np.exp(log_q)
+        # t q - (w - t) p is the residual t - w p, in a form that does not cancel where p is near 1.
         squares = (t * q - (w - t) * p) ** 2 / w
         if cells.within_ss is not None:
             squares += cells.within_ss

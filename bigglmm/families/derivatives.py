@@ -80,7 +80,10 @@ class Derivatives:
         return [self.partial(*predictors, k) for k in range(self.n_predictors)]
 
     def hessian(self, *predictors: int) -> list[Floats]:
-        """Return the second derivatives of the same, in the order of `predictor_pairs`."""
+        """Return the second derivatives of the function, or of its `partial` in these predictors.
+
+        They are in the order of `predictor_pairs`.
+        """
         return [self.partial(*predictors, j, k) for j, k in predictor_pairs(self.n_predictors)]
 
     def weights(self) -> list[Floats]:

@@ -49,15 +49,15 @@ class ResponseDistribution(ABC):
         return scale * mu, self.variance(mu, psi) * scale**2 / n
 
     def third_moment(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
-        """Return their third central moment. Only a family that takes a part for its zeros needs it."""
+        """Return the responses' third central moment. Only a family that takes a part for its zeros needs it."""
         raise NotImplementedError
 
     def kurtosis(self, mu: Floats, n: Floats, psi: Floats) -> Floats:
-        """Return their excess kurtosis."""
+        """Return the responses' excess kurtosis."""
         return np.zeros_like(mu)
 
     def log_zero(self, eta: Floats, n: Floats, psi: Floats, order: int) -> Series:
-        """Return the log of their chance of being 0, with its derivatives in eta, if the family `has_zeros`."""
+        """Return the log of the chance of a response of 0, with its derivatives in eta, if the family `has_zeros`."""
         raise NotImplementedError
 
     def spacing(self, n: Floats) -> Floats:
@@ -73,11 +73,15 @@ class ResponseDistribution(ABC):
         return self.link.mean(eta, order)
 
     def log_mean_factor(self) -> Floats | float:
-        """Return the logarithm of the factor that depends on the further predictors."""
+        """Return the logarithm of the factor of the mean response that depends on the further predictors."""
         return 0.0
 
     def mean_factor(self, *predictors: int) -> Floats | float:
-        """Return that factor, or its derivative in some further predictors, which are numbered from 1."""
+        """Return the factor of the mean response that depends on the further predictors, or a derivative of it.
+
+        `predictors` lists those in which it is differentiated, numbered from 1, so `mean_factor(1, 1)` is the second
+        derivative in the first of them.
+        """
         return 0.0 if predictors else 1.0
 
     def is_certainly_zero(self) -> Bools | bool:

@@ -32,9 +32,11 @@ class GammaLikelihood(MeanLikelihood):
         log_mu = self.link.log_mean(eta, order)
         ratio = cells.total * np.exp(-log_mu[0]) / psi[0]
         shape = cells.weight / psi[0]
+        # The list is the log-likelihood and its four derivatives in log(mu).
         return compose([-ratio - shape * log_mu[0], ratio - shape, -ratio, ratio, -ratio], log_mu)
 
     def cell_terms(self, cells: CellSums, psi: Floats) -> Floats:
+        """Return the sum over the rows of shape log(shape) - log Gamma(shape), and its derivative in the dispersion."""
         from scipy.special import digamma, gammaln
 
         if cells.count is None:  # every row has the same shape

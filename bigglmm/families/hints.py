@@ -17,7 +17,7 @@ class SearchHints:
 
     @property
     def refuses_separation(self) -> bool:
-        """Whether a coefficient on its way to infinity is an error. With further predictors it is held there."""
+        """Whether a coefficient on its way to infinity is an error. With further predictors it may go there."""
         return self.family.has_zeros and not self.family.further_predictors
 
     def start(self, mean: float, pearson: float) -> Floats | None:
@@ -32,7 +32,10 @@ class SearchHints:
         return []
 
     def path_to_limit(self, psi: Floats) -> PathToLimit:
-        """Return the rest of the way, if psi may be going to a limit in step with eta."""
+        """Return the points that lead on from psi to a limit, if psi and eta may be going there together.
+
+        Each has the coordinates of psi and the shift of eta that goes with them, and the limit comes last.
+        """
         return []
 
     def truncated_path_to_limit(self, psi: Floats) -> PathToLimit:

@@ -31,6 +31,7 @@ _LARGEST_COUNT = 2.0**40  # that is drawn
 
 
 def _has_floor(family: FamilyTraits) -> bool:
+    """Tell whether eta is kept from falling below `_LOWEST_ETA`, as it is for counts under the log link."""
     return family.discrete and family.link.is_exponential
 
 
@@ -40,7 +41,7 @@ def _floored(family: FamilyTraits, eta: Floats) -> Floats:
 
 
 def _truncation(l0: Floats) -> Series:
-    """Return F and its four derivatives in l0."""
+    """Return F = -log(1 - exp(l0)) and its four derivatives in l0, the log of the plain family's chance of a zero."""
     positive_chance = -np.expm1(l0)
     odds = exp(l0) / positive_chance
     second = odds * (1 + odds)
@@ -96,6 +97,7 @@ class HurdleLikelihood(TwoPartLikelihood):
         if self.family.discrete:
             l0 = self.log_zero(eta, psi, 2)
             F = _truncation(l0[0])
+            # The log-likelihood of as many zeros is the weight times l0, which gives its derivatives in psi.
             of_zeros = self.plain.psi_series(CellArrays(np.zeros(len(eta)), positives.weight), eta, psi)
             pairs = zip(each, of_zeros, strict=True)
             each = [add_series(series, compose_in_psi(F, l0, l0_in_psi)) for series, l0_in_psi in pairs]

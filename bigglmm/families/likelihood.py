@@ -128,7 +128,11 @@ class RowLikelihood(ABC):
         """Return the scores, with weights that are positive semidefinite in every cell."""
 
     def weight_slopes(self, cells: CellSums, etas: Etas, psi: Floats) -> list[Floats]:
-        """Return `derivatives(...).gradient(0, 0)` alone, which every Laplace gradient needs of every cell."""
+        """Return the K derivatives of the log-likelihood's second derivative in eta, one in each predictor.
+
+        They are minus the slopes of the first observed weight. Every Laplace gradient needs them of every cell, so a
+        family may give a quicker way to them.
+        """
         return self.derivatives(cells, etas, psi, 3).gradient(0, 0)
 
     def psi_derivatives(self, cells: CellSums, etas: Etas, psi: Floats) -> list[Derivatives]:

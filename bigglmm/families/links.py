@@ -180,7 +180,7 @@ class ProbitLink(_SymmetricLink):
         return ndtr(eta)
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        """The first derivative is the inverse Mills ratio r, and r' = -r s with s = eta + r."""
+        """Return log(mean), whose first derivative is the inverse Mills ratio r, and r' = -r s for s = eta + r."""
         from scipy.special import log_ndtr
 
         series = [log_ndtr(eta)]
@@ -207,7 +207,7 @@ class CloglogLink(Link):
         return -np.expm1(-np.exp(eta))
 
     def log_mean(self, eta: Floats, order: int) -> Series:
-        """With r the first derivative, r' = r s, where s = 1 - hazard - r."""
+        """Return log(mean), whose first derivative r has the derivative r s, where s = 1 - exp(eta) - r."""
         hazard = np.exp(np.clip(eta, *_CLOGLOG_RANGE))
         mu = -np.expm1(-hazard)
         series = [np.log(mu)]

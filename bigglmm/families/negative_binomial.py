@@ -45,7 +45,11 @@ class NegativeBinomialResponse(NonNegativeResponse):
 
 
 def _series(link: Link, t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
-    """Return t log(mu) - (t + w / psi) log(1 + psi mu), with its derivatives in eta. q is 1 / (1 + psi mu) = 1 - p."""
+    """Return t log(mu) - (t + w / psi) log(1 + psi mu), with its derivatives in eta.
+
+    t and w are the cells' totals and weights. The derivatives are first taken in log(mu), in terms of q = 1 / (1 + psi
+    mu) and p = 1 - q.
+    """
     log_mu = link.log_mean(eta, order)
     mu = exp(log_mu[0])
     q = 1 / (1 + psi[0] * mu)
@@ -78,7 +82,7 @@ class NegativeBinomialLikelihood(MeanLikelihood):
         return np.array(negative_binomial_rising(cells.total, cells.weight, psi[0]))
 
     def shape_information(self, cells: CellSums, etas: Etas, psi: Floats) -> Floats:
-        """Return what is the expected information where the mean is large or psi is small."""
+        """Return the information on psi as (1, 1). It is the expected one where the mean is large or psi is small."""
         mu = self.link.inverse(etas[0])
         return np.array([[cells.weight @ (mu / (1 + psi[0] * mu)) ** 2 / 2]])
 
@@ -107,7 +111,7 @@ class NegativeBinomialDistribution(ResponseDistribution):
 
 class NegativeBinomialHints(SearchHints):
     def truncated_path_to_limit(self, psi: Floats) -> PathToLimit:
-        """As the size goes to 0 with mu / size held, the positive counts become the logarithmic series."""
+        """As the size goes to 0 at a constant mu / size, the positive counts become the logarithmic series."""
         if not (self.family.link.is_exponential and psi[0] > _FAR_PSI):
             return []
         path = [min(10 * psi[0], _MAX_PSI), _MAX_PSI]

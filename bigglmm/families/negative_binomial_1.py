@@ -30,6 +30,7 @@ def _series(y: Floats, w: Floats, eta: Floats, alpha: float, order: int) -> Seri
     in_mu = log_rising(mu, alpha, y)[0]
     in_mu[0] -= (mu / alpha + y) * log_ratio
     in_mu[1] -= log_ratio / alpha
+    # Under the log link every derivative of mu in eta is mu.
     return [w * term for term in compose(in_mu, [mu] * (order + 1))]
 
 

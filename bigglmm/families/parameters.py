@@ -36,7 +36,7 @@ class Scale:
         return value
 
     def admits(self, value: float) -> bool:
-        """Tell whether a user may start from the value, or hold it."""
+        """Tell whether a user may start from the value, or fix the parameter at it."""
         return bool(np.isfinite(value)) and min(self.ends) <= value <= max(self.ends)
 
     def limit(self, value: float, at_lower: bool, at_upper: bool) -> float:
@@ -72,7 +72,11 @@ class Variance(_PositiveScale):
         return self.ends[0] if at_lower else value
 
     def step_bounds(self, coordinate: float, se: float, parameter: Parameter) -> tuple[float, float]:
-        """A step may change it by a factor of ten, and may go from 0 as far as the start."""
+        """Return the bounds of one step, which may change the variance by a factor of ten.
+
+        Within a fraction of a standard error of 0, it may fall all the way. So that it can leave 0, it may also rise by
+        three standard errors, though by no more than its start.
+        """
         low = coordinate / 10 if coordinate > _NEAR_BOUND * se else -np.inf
         return low, 10 * coordinate + min(3 * se, parameter.start)
 
@@ -145,7 +149,11 @@ class Between(Scale):
         return low + (high - low) / (1 + above / below * np.exp(-logit_steps))
 
     def step_bounds(self, coordinate: float, se: float, parameter: Parameter) -> tuple[float, float]:
-        """A step goes nine tenths of the way to a bound, where the criterion may be steep, or the last hundredth."""
+        """Return the bounds of one step, which goes at most nine tenths of the way to a bound of the parameter.
+
+        The criterion may be steep there, so a step lands on the bound only from within both 0.01 and a fraction of a
+        standard error.
+        """
         near = min(_NEAR_BOUND * se, 0.01)
 
         def towards(bound: float) -> float:

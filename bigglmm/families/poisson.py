@@ -43,7 +43,10 @@ class PoissonResponse(NonNegativeResponse):
         self.merge = "exposure" if family.link.name == "log" else "sums"
 
     def prepare(self, observed: Observed) -> PreparedRows:
-        """Under the log link the exposure becomes the weight. The constant holds what that leaves out."""
+        """Check the counts, and return the rows. Under the log link the exposure exp(offset) becomes their weight.
+
+        The one constant is the sum of -log(y!), and of y log(exposure), which is no longer part of y eta.
+        """
         y, _, offset, freq, var, exposure = observed
         events = np.flatnonzero(y != 0)  # most rows of a large study have none
         counts = y[events]

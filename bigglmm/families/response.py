@@ -135,7 +135,7 @@ class ResponseRules:
 
 
 class NonNegativeResponse(ResponseRules):
-    """Counts and amounts. Under the log link, a group of zeros alone has no lowest eta."""
+    """Counts and amounts. Under the log link, a group of zeros alone has its maximum at an eta of -inf."""
 
     def infinite_side(self, total: Floats, weight: Floats) -> Floats:
         return np.where((total == 0) & (weight > 0) & (self.family.link.name == "log"), -1.0, 0.0)

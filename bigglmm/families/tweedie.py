@@ -45,7 +45,7 @@ class TweedieResponse(NonNegativeResponse):
 
 
 def _a_and_b(t: Floats, w: Floats, eta: Floats, psi: Floats) -> tuple[Floats, Floats]:
-    """Return the module's a and b. The score is a - b."""
+    """Return a = t mu^(1 - p) / phi and b = w mu^(2 - p) / phi, for totals t and weights w. The score is a - b."""
     phi, p = psi
     a = exp((1 - p) * eta - np.log(phi))
     a *= t
@@ -55,15 +55,17 @@ def _a_and_b(t: Floats, w: Floats, eta: Floats, psi: Floats) -> tuple[Floats, Fl
 
 
 def _series(t: Floats, w: Floats, eta: Floats, psi: Floats, order: int) -> Series:
+    """Return the log-likelihood's part in eta, a / (1 - p) - b / (2 - p), with its derivatives in eta."""
     a, b = _a_and_b(t, w, eta, psi)
     p = psi[1]
     return [a * (1 - p) ** (k - 1) - b * (2 - p) ** (k - 1) for k in range(order + 1)]
 
 
 def _sums_of_series(cells: CellSums, psi: Floats) -> tuple[Floats, Floats]:
-    """Return the log of the positive amounts' series with its gradient, and the three entries of its Hessian.
+    """Return the part of the positive amounts' log-likelihood that is free of eta, with its derivatives.
 
-    The derivatives are in log(phi) and p.
+    The first array has its value, and its derivatives in log(phi) and in p. The second has its second derivatives:
+    twice in log(phi), once in each, and twice in p.
     """
     positive = np.flatnonzero(cells.total != 0)
     weight = cells.weight[positive]
@@ -100,6 +102,7 @@ class TweedieLikelihood(MeanLikelihood):
         return [in_phi, in_p]
 
     def cell_terms(self, cells: CellSums, psi: Floats) -> Floats:
+        """Return the part of the log-likelihood that is free of eta, and its derivatives in phi and in p."""
         with_gradient, _ = _sums_of_series(cells, psi)
         return with_gradient / [1, psi[0], 1]
 
@@ -108,11 +111,16 @@ class TweedieLikelihood(MeanLikelihood):
         return True
 
     def shape_information(self, cells: CellSums, etas: Etas, psi: Floats) -> Floats:
-        """Return the observed information in log(phi), which is the nearer to a quadratic, on the scale of phi."""
+        """Return the observed information on phi and p, as (2, 2).
+
+        It is taken in log(phi), in which the log-likelihood is nearer to a quadratic, and then rescaled to phi.
+        """
         phi, p = psi
         eta = etas[0]
         a, b = _a_and_b(cells.total, cells.weight, eta, psi)
         _, hessian = _sums_of_series(cells, psi)
+        # The part in eta is the sum of -part / |exponent| over a and b. Its second derivatives need the sums of each
+        # times 1, eta and eta^2.
         for part, exponent in ((a, 1 - p), (b, 2 - p)):
             total, first, second = np.array([part.sum(), part @ eta, (part * eta) @ eta]) / abs(exponent)
             hessian -= total, first - total / exponent, second - 2 * first / exponent + 2 * total / exponent**2
@@ -150,11 +158,15 @@ class TweedieDistribution(ResponseDistribution):
         return rng.gamma(rng.poisson(rate) * shape, scale)
 
     def cdf(self, y: Floats, mu: Floats, n: Floats, psi: Floats) -> Floats:
-        """Sum over the number of claims. Where there are many the terms are smooth, and every so many are enough."""
+        """Return P(Y <= y), as a sum over the number of claims of its Poisson chance times a gamma probability.
+
+        Where there are many claims the terms change slowly, so only one in every `stride` is taken, times that stride.
+        """
         from scipy.special import gammainc, gammaln
 
         rate, shape, scale = _Claims.of(mu, n, psi)
         total = np.where(y < 0, 0.0, np.exp(-rate))
+        # With countless claims, take the gamma distribution that has the same mean and variance.
         many = np.flatnonzero((y > 0) & (rate > _COUNTLESS))
         total[many] = gammainc(rate[many] * shape / (1 + shape), y[many] / (scale[many] * (1 + shape)))
 
@@ -175,7 +187,11 @@ class TweedieHints(SearchHints):
         return np.array([np.log(phi), _START_POWER])
 
     def other_maxima(self, psi: Floats) -> list[Floats]:
-        """Near a power of 1, amounts that are multiples of one size also fit claims of a half or a third of it."""
+        """Return the coordinates of whole multiples of phi, if the power is near 1.
+
+        There phi is about the size of a claim. Amounts that are multiples of one size also fit claims of a half or a
+        third of it, so the search may have ended at such a fraction.
+        """
         phi, p = psi
         if p > _SPIKED_POWER:
             return []

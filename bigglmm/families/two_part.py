@@ -93,9 +93,10 @@ def scattered(values: Floats, positions: Ints, size: int) -> Floats:
 
 
 def compose_in_psi(F: Series, l0: Series, l0_in_psi: Series) -> Series:
-    """Return the derivative of F(l0) in a parameter, with its derivatives in eta, from the same of l0 itself.
+    """Return the derivative of F(l0) in one parameter of psi, with up to two of its derivatives in eta.
 
-    That is F'(l0) times `l0_in_psi`, which is differentiated by Leibniz's rule, up to the second order.
+    `F` has the derivatives of F at l0, and `l0` has those of l0 in eta. `l0_in_psi` is the derivative of l0 in the
+    parameter, with its derivatives in eta. The result is F'(l0) times that, differentiated by Leibniz's rule.
     """
     slope = compose(F[1:], l0[: len(l0_in_psi)])
     series = [slope[0] * l0_in_psi[0]]
@@ -107,7 +108,10 @@ def compose_in_psi(F: Series, l0: Series, l0_in_psi: Series) -> Series:
 
 
 def logistic_series(cells: CellSums, zeta: Floats, order: int) -> Series:
-    """Return the rows times log(p0) for the zeros and log(1 - p0) for the others, with its derivatives in zeta."""
+    """Return each cell's log-likelihood in the part for the zeros, with its derivatives in zeta.
+
+    That is its number of rows times log(p0) if they are zeros, and otherwise times log(1 - p0).
+    """
     sign = np.where(cells.total == 0, 1.0, -1.0)
     copies = row_counts(cells)
     series = LOGIT.log_mean(sign * zeta, order)
@@ -158,6 +162,7 @@ class TwoPartDistribution(ResponseDistribution):
         return LOGIT.log_mean(-self.zeta, 0)[0]
 
     def mean_factor(self, *predictors: int) -> Floats | float:
+        """Return 1 - p0, differentiated in zeta once for each of `predictors`."""
         return mirrored(LOGIT.mean(-self.zeta, len(predictors)))[-1]
 
     def is_certainly_zero(self) -> Bools | bool:

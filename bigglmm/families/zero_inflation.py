@@ -29,7 +29,10 @@ _MAX_MISSING = 0.9  # the most of a zero's information that the working weights 
 
 
 def _softplus(x: Floats) -> Series:
-    """Return F and its four derivatives. The first is the chance that a zero is the plain family's."""
+    """Return F(x) = log(1 + exp(x)) and its four derivatives.
+
+    At x = l0 - zeta, the first derivative is the chance that a zero is the plain family's.
+    """
     odds = exp(np.copysign(x, -1))  # of the rarer origin, so that nothing overflows
     likelier = 1 / (1 + odds)
     chance = np.where(x > 0, likelier, odds * likelier)
@@ -39,7 +42,11 @@ def _softplus(x: Floats) -> Series:
 
 
 def _mixed_in_psi(plain: Series, zeros: Ints, F: Series, l0: Series) -> Derivatives:
-    """Return the log-likelihood's derivative in a parameter, by overwriting the plain family's at the zeros."""
+    """Return the log-likelihood's derivative in one parameter of psi, with its derivatives in eta and zeta.
+
+    `plain` is the plain family's derivative in that parameter, with its derivatives in eta, and is overwritten at the
+    cells `zeros`. At those cells, `F` has the derivatives of F at l0 - zeta, and `l0` has those of l0 in eta.
+    """
     l0_in_psi = [term[zeros] for term in plain]
     for term, of_zeros in zip(plain, compose_in_psi(F, l0, l0_in_psi), strict=True):
         term[zeros] = of_zeros
@@ -56,6 +63,7 @@ class InflatedLikelihood(TwoPartLikelihood):
         eta, zeta = etas
         series = self.plain.series(cells, eta, psi, order)
         zeros = np.flatnonzero(cells.total == 0)
+        # At the zeros the plain log-likelihood is copies times l0, and F(l0 - zeta) takes the place of l0.
         copies = cells.weight[zeros]
         l0 = [term[zeros] / copies for term in series]
         F = _softplus(l0[0] - zeta[zeros])
@@ -102,7 +110,10 @@ class InflatedLikelihood(TwoPartLikelihood):
         return MissingWeight(of_cells(F[2] * square), [slope(l0[1], l0[2]), slope(-1, 0)], in_psi)
 
     def working(self, cells: CellSums, etas: Etas, psi: Floats) -> WorkingValues:
-        """The weights are EM's, less as much of what a zero's unknown origin costs as leaves them positive."""
+        """Return the scores, with EM's weights less most of the information that a zero's unknown origin costs.
+
+        The loss is capped so that each cell's 2 x 2 matrix of weights stays positive.
+        """
         eta, zeta = etas
         derivatives = self.derivatives(cells, etas, psi, 1)
         eta_weight = self.plain.working(CellArrays(cells.total, cells.weight), [eta], psi).weights[0]
@@ -111,7 +122,9 @@ class InflatedLikelihood(TwoPartLikelihood):
         zeros = np.flatnonzero(cells.total == 0)
         l0, l0_slope = self.log_zero(eta[zeros], psi, 1)
         F = _softplus(l0 - zeta[zeros])
+        # EM weights a zero by the chance F' that it is the plain family's.
         eta_weight[zeros] *= F[1]
+        # The loss is `missing` times v v' with v = (l0', -1), and at `singular_at` it would leave a singular matrix.
         singular_at = 1 / (l0_slope**2 / eta_weight[zeros] + 1 / zeta_weight[zeros])
         missing = _MAX_MISSING * np.fmin(cells.weight[zeros] * F[2], singular_at)
         eta_weight[zeros] -= missing * l0_slope**2

@@ -50,7 +50,10 @@ class BlockPlanner:
         return range(start, start + QUAD)
 
     def _blocks_of(self, products: Sequence[Product], is_small: bool) -> list[_SplineBlock]:
-        """Return blocks that cover the products that have a B-spline."""
+        """Return blocks that cover those of the products that have a B-spline.
+
+        Each quad's multipliers are taken four at a time, and any that are left over go singly.
+        """
         needed: dict[range, set[_Multiplier]] = {}
         for kind, left, right in products:
             if self._is_spline(left):
@@ -60,6 +63,7 @@ class BlockPlanner:
         for splines, unordered in needed.items():
             # The B-splines come first, so that their quads stay whole.
             multipliers = sorted(unordered, key=lambda multiplier: (not self._is_spline(multiplier.number), multiplier))
+            # In a small table, fill up two or three that are left over to four, by repeating the last.
             if is_small and len(multipliers) % QUAD > 1:
                 multipliers += [multipliers[-1]] * (-len(multipliers) % QUAD)
             n_in_quads = len(multipliers) // QUAD * QUAD
@@ -70,10 +74,10 @@ class BlockPlanner:
         return blocks
 
     def tables(self, products: Sequence[Product], *, is_small: bool) -> Iterator[list[Product]]:
-        """Yield the products of new tables for those of one table that have a B-spline.
+        """Yield the products of up to two new tables, which take over those of `products` that have a B-spline.
 
-        One is of blocks with four multipliers, and one of blocks with one, if there are any such. In a small table a
-        block may as well have idle lanes.
+        The first is of the blocks with four multipliers, and the second of those with one. `is_small` says that the
+        table has so few cells that a block may be filled up with repeated multipliers.
         """
         blocks = self._blocks_of(products, is_small)
         for size in (QUAD, 1):
@@ -88,7 +92,10 @@ class BlockPlanner:
                 ]
 
     def _quad_and_lane(self, multipliers: tuple[_Multiplier, ...]) -> tuple[int, int]:
-        """Return the number of a quad that has these multipliers, and the lane of a single one or else -1."""
+        """Return the number of a quad of multipliers that has these, which is added to the list if none has.
+
+        The second result is the position of a single multiplier within that quad, or -1 if all four were given.
+        """
         quads = self._multiplier_quads
         if len(multipliers) == QUAD:
             return quads.setdefault(multipliers, len(quads)), -1
@@ -98,11 +105,14 @@ class BlockPlanner:
 
     def blocks(self, order: Sequence[int]) -> Blocks:
         """Return the blocks for the compiled loops, with the tables that were yielded put in this order."""
+        # A row for each block: its table, its start in a cell, its quad of B-splines, its quad of multipliers, and its
+        # position within that quad.
         rows = []
         for table, yielded in enumerate(order):
             for j, (splines, multipliers) in enumerate(self._tables[yielded]):
                 start = QUAD * len(multipliers) * j
                 rows.append((table, start, self._quad_index(splines.start), *self._quad_and_lane(multipliers)))
+        # Multipliers that are themselves a quad of B-splines are given as the kind -1, with the number of that quad.
         quads = []
         for quad in self._multiplier_quads:
             number = quad[0].number

@@ -52,9 +52,12 @@ class Joined(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """A smooth's B-splines, which no chunk holds. The first four fields are as in `SmoothDesign`.
+    """A smooth's B-splines, which no chunk holds.
 
-    tables: each margin's `Spline.table`, by the key's code. columns: their positions in `coef`, as (quad, code, 4).
+    key: the key of its curves and intervals. margins: the values that are its covariates.
+    by: the value that multiplies it, or -1. values: the values that stand for a row's nonzero B-splines.
+    tables: each margin's `Spline.table`, by the key's code.
+    columns: the B-splines' positions in `coef`, in fours, as (fours, codes, 4).
     """
 
     key: int
@@ -102,7 +105,7 @@ class _Coding(NamedTuple):
 class Layout:
     """The places of a model. The first `n_sparse` positions have a sparse Gram matrix, and the others a dense one.
 
-    ridge: what is added to the end of the latter, to hold the directions in which coefficients have reached infinity.
+    ridge: what is added to the last rows and columns of XtWX, to fix the directions that have reached infinity.
     """
 
     places: Sequence[Place]
@@ -151,6 +154,7 @@ class Layout:
             x = number_of[basis.margins[0]]
             z = number_of[basis.margins[1]] if len(basis.margins) > 1 else -1
             first_row = sum(map(len, tables))
+            # The key, the numbers of both covariates and of `by`, the first row in the tables, and the key's size.
             forms.append((basis.key, x, z, number_of.get(basis.by, -1), first_row, len(basis.tables[0])))
             tables += basis.tables
         return smooth_kernels.Smooths(np.array(forms, np.int64), np.vstack(tables))
@@ -174,7 +178,10 @@ class Layout:
 
     @cached_property
     def _coding(self) -> _Coding:
-        """Places with the same predictor, key and number share one slot, so that a row looks up their sum."""
+        """Where each entry of `coef` goes in `CodedCoefficients.values`. The smooths' B-splines are left out.
+
+        Places with the same predictor, key and number share one slot, so that a row looks up their sum.
+        """
         starts: dict[tuple[int, int, int], int] = {}
         slots: list[list[tuple[int, int, int]]] = [[] for _ in range(self.n_predictors)]
         sources: list[Ints] = [np.zeros(0, np.int64)]
@@ -209,7 +216,10 @@ class Layout:
         return Layout([place for place in places if (place.columns >= 0).any()], len(positions), 0)
 
     def dense(self, codes: Ints, values: Floats, positions: slice) -> Floats:
-        """Return some columns of the design matrix, for a few rows."""
+        """Return the columns of the design matrix at some positions of `coef`, as (rows, positions).
+
+        `codes` is (keys, rows) and `values` is (values, rows). It is meant for a few rows.
+        """
         start, stop, _ = positions.indices(self.size)
         matrix = np.zeros((codes.shape[1], stop - start))
         for place in self.places:

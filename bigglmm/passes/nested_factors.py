@@ -45,6 +45,7 @@ def _nesting_in_chunk(chunk: Chunk, sizes: list[int]) -> Nesting:
     if not chunk.segments:  # it refutes none, and its tables broadcast against any others
         return {pair: np.full(1, -1, np.int32) for pair in pairs}
     first = chunk.segments[0]
+    # The first few rows go first, so that most pairs are refuted before all the codes are unpacked.
     runs = [(first, min(_HEAD, first.n)), *((segment, segment.n) for segment in chunk.segments)]
     nesting: Nesting = {}
     for segment, n_rows in runs:
@@ -70,6 +71,7 @@ def find_nesting(chunks: Stored, sizes: list[int]) -> Nesting:
 
 
 def _substituted(layout: Layout, substitutes: Substitutes) -> Layout:
+    """Return the layout in which each place whose key has a substitute finds its columns by the substitute's codes."""
     places = []
     for place in layout.places:
         if place.key in substitutes:
@@ -103,11 +105,15 @@ def _packed(keys: set[int], sizes: list[int], max_codes: int) -> list[list[int]]
 
 
 def _with_joined_keys(layout: Layout, sizes: list[int], n_cells: int) -> Layout:
-    """Return the layout in which small keys are joined. The new keys are numbered after those of the rows."""
+    """Return the layout in which small keys are joined. The new keys are numbered after those of the rows.
+
+    `sizes` has the number of each key's codes, and `n_cells` is the number of cells in the data.
+    """
     used = set(layout.key_sizes) - {-1}
     largest = max((sizes[key] for key in used), default=1)
     if largest > _LARGEST_BESIDE_JOINED:
         return layout
+    # A joined key's table with the largest key should stay small, and have many rows for each of its entries.
     max_codes = np.clip(min(_MAX_CELLS, n_cells // _ROWS_A_CELL) // largest, *_JOINED_SIZES)
     # The sparse part must not gain the entries of combinations that no row has.
     joinable = used - {place.key for place in layout.places if layout.is_sparse(place)}

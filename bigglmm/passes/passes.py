@@ -85,7 +85,11 @@ def _working_sums(
     previous_psi: Floats | None,
     added_eta: float | None,
 ) -> PassSums:
-    """Sum the scores and the expected weights. The scalars are the last four fields of `NormalEquations`."""
+    """Sum a chunk's scores and expected weights into the tables, at the first predictor plus any `added_eta`.
+
+    The four scalars are the log-likelihood, Pearson's statistic, the sum of the first predictor's weights, and the
+    log-likelihood at `previous_psi`, or at psi if that is None.
+    """
     likelihood = job.family.likelihood
     tables = Accumulator(job.full, chunk)
     scalars = np.zeros(4)
@@ -102,7 +106,11 @@ def _working_sums(
 
 
 def _observed_sums(chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, psi: Floats) -> PassSums:
-    """Sum the scores and the observed weights. The scalars are those of `_working_sums`, with 0 for Pearson's."""
+    """Sum a chunk's scores and observed weights into the tables.
+
+    The four scalars are the log-likelihood, 0 in place of Pearson's statistic, the sum of the first predictor's
+    weights, and the log-likelihood again.
+    """
     tables = Accumulator(job.full, chunk)
     scalars = np.zeros(4)
     for piece, numbers, etas in visit(chunk, job, coefficients):
@@ -117,7 +125,10 @@ def _observed_sums(chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, 
 def _shape_sums(
     chunk: Chunk, job: PassJob, coefficients: CodedCoefficients, psi: Floats, covariance: TableEntries
 ) -> Floats:
-    """Sum the score of each shape in the first row, and their information in the rows below."""
+    """Return a chunk's sums as (1 + shapes, shapes): the score of each shape, and below it their information.
+
+    `covariance` is that of the effects and coefficients that are integrated out.
+    """
     likelihood = job.family.likelihood
     first_shape = int(job.family.has_dispersion)
     n_shapes = len(psi) - first_shape
@@ -125,6 +136,7 @@ def _shape_sums(
     for piece, numbers, etas in visit(chunk, job, coefficients):
         leverage = job.full.leverage(piece.codes, numbers, covariance)
         in_psi = likelihood.psi_derivatives(piece, etas, psi)
+        # Each score is averaged over the error of eta to second order. `leverage` is the variance of that error.
         score = [derivative.value.sum() + leverage @ derivative.partial(0, 0) / 2 for derivative in in_psi]
         sums[0] += (score + likelihood.cell_terms(piece, psi)[1:])[first_shape:]
         sums[1:] += likelihood.shape_information(piece, etas, psi)
@@ -271,7 +283,11 @@ class Passes:
         return equations
 
     def _from_quadratic(self, coef: Floats, psi: Floats) -> NormalEquations:
-        """Work out a linear model's equations from those of one pass, unless its sum of squares would cancel."""
+        """Return a linear model's equations without a new pass, by moving and scaling those of an earlier one.
+
+        It takes a pass if there has been none, or if the sum of squares falls so far that it would be lost to
+        cancellation.
+        """
         if self._quadratic is not None:
             taken_coef, taken_psi, taken = self._quadratic
             ratio = self.family.dispersion(taken_psi) / self.family.dispersion(psi)

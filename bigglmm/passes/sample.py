@@ -32,7 +32,11 @@ def _draw_rows(rng: np.random.Generator, n_rows: int, rate: float) -> Ints:
 
 
 def _draw(chunk: Chunk, zero_rate: float, other_rate: float) -> tuple[Chunk, None]:
-    """Keep the rows with a total of 0, and the others, at these rates, so that rare events can all stay."""
+    """Return a weighted sample of a chunk, and None for the summary that a transform of the chunks may give.
+
+    The cells with a total of 0 are drawn at `zero_rate` and the others at `other_rate`, so that rare events can all
+    stay. Each is weighted by the reciprocal of its rate.
+    """
     segments, weights = [], []
     for segment in chunk.segments:
         total = segment.response.total.floats(segment.n)
@@ -62,6 +66,7 @@ def _weighted_segment(segments: list[Segment], weights: Floats) -> Segment:
     codes = [join_codes(columns) for columns in zip(*(segment.codes for segment in segments), strict=True)]
     values = [join_floats(columns) for columns in zip(*(segment.values for segment in segments), strict=True)]
     joined = ResponseColumns.join([segment.response for segment in segments], join_floats)
+    # Every column but the offset is a sum over a cell's rows, and so is multiplied by the weight.
     sums = replace(
         joined, offset=None, within_ss=joined.within_ss or constant(0.0), count=joined.count or constant(1.0)
     )
@@ -70,7 +75,7 @@ def _weighted_segment(segments: list[Segment], weights: Floats) -> Segment:
 
 
 def _extremes(chunk: Chunk, count: int) -> Floats:
-    """Return the greatest of each of `count` values, and below those the greatest of their negatives."""
+    """Return (2, count): the greatest of each of the rows' `count` values, and the greatest of its negative."""
     extremes = np.full((2, count), -np.inf)
     for piece in chunk.pieces(needed=()):
         extremes = np.maximum(extremes, [piece.values.max(axis=1), -piece.values.min(axis=1)])
@@ -95,7 +100,8 @@ def largest_entries(sample: ChunkedRows, layout: Layout, count: int) -> Floats:
 def draw_sample(dataset: Dataset, rows: ChunkedRows, discrete: bool, size: int, fixed: int) -> ChunkedRows | None:
     """Return a sample with enough rows for each of the `size` entries of `coef`, or else for its `fixed` ones.
 
-    Return None if even that would be a large share of the cells. Of a discrete response, as many events are kept.
+    Return None if even that would be a large share of the cells. If the response is `discrete`, the cells with events
+    are drawn at a higher rate, so that the sample has about as many events as it needs rows, or all that there are.
     """
     n_cells = dataset.sums.cells
     candidates = (max(SAMPLE, ROWS_AN_EFFECT * n_columns) for n_columns in (size, fixed))

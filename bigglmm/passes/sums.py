@@ -22,7 +22,8 @@ Spans = list[tuple[int, int]]
 def score_kind(k: int) -> int:
     """Return the kind of the products with the k-th predictor's score, by which the compiled loops know it.
 
-    Each predictor's score is followed by its weights with the predictors up to itself.
+    Each predictor's score is followed by its weights with the predictors up to itself. So predictor j takes j + 2
+    kinds, and those before the k-th take k (k + 3) / 2.
     """
     return k * (k + 3) // 2
 
@@ -85,7 +86,7 @@ class Recipe(NamedTuple):
     smooths: tuple[smooth_kernels.Smooths, smooth_kernels.Blocks] | None = None
 
     def smooth_arguments(self, *last: Floats) -> tuple[Any, ...]:
-        """Return the arguments that both loops of the smooths take, from the tables on, and then these."""
+        """Return the shared arguments of the smooths' `accumulate` and `gather`, from the tables on, then `last`."""
         assert self.smooths is not None
         smooths, blocks = self.smooths
         workspaces = (
@@ -98,21 +99,22 @@ class Recipe(NamedTuple):
 
     def leverage(self, codes: Ints, numbers: Floats, entries: TableEntries) -> Floats:
         """Return m'S m for each row m of the first predictor's design: its variance, if S is a covariance."""
-        h = np.zeros(codes.shape[1])
+        forms = np.zeros(codes.shape[1])
+        # The forms are summed in three parts: the smooths' tables, the other tables, and the products left to BLAS.
         if self.smooths is not None:
             smooths, _ = self.smooths
             images = smooth_kernels.workspace(smooths.quads)
-            smooth_kernels.gather(codes, numbers, *self.smooth_arguments(images, entries.values, h))
+            smooth_kernels.gather(codes, numbers, *self.smooth_arguments(images, entries.values, forms))
         tables = self.tables[self.n_banded :][entries.tables[self.n_banded :]]
         cells, _ = kernels.workspace()
-        kernels.gather(codes, numbers, tables, entries.products, self.starts, self.minors, cells, entries.values, h)
+        kernels.gather(codes, numbers, tables, entries.products, self.starts, self.minors, cells, entries.values, forms)
         in_sums, left, right = self.blas
         if len(in_sums) and entries.values[in_sums].any():
             numbers = numbers[: left.max() + 1]
             matrix = np.zeros((len(numbers), len(numbers) + 1))  # the last column takes the score's products
             matrix[left, right] = entries.values[in_sums]
-            h += np.einsum("ij,ij->j", matrix[:, :-1] @ numbers, numbers)
-        return h
+            forms += np.einsum("ij,ij->j", matrix[:, :-1] @ numbers, numbers)
+        return forms
 
     def _cells_within(self, table: Ints, low: int, high: int) -> tuple[int, int]:
         """Return the first of a table's cells for a range of its major key's codes, and the end of those cells."""
@@ -123,7 +125,11 @@ class Recipe(NamedTuple):
         return int(starts[low] - starts[0]), int(starts[high] - starts[0])
 
     def within(self, low: int, high: int) -> tuple[Recipe, Spans]:
-        """Return the recipe for rows with this range of the long key's codes, and its tables' places in the whole."""
+        """Return the recipe for a chunk whose codes of the long key run from `low` up to `high`.
+
+        The tables whose major key that is are cut down to those codes. The second result has, for each table, the start
+        and the end of what is kept of it in the whole vector of sums.
+        """
         tables = self.tables.copy()
         starts = self.tables[:, kernels.TABLE_START].tolist()
         blas = self.blas
@@ -136,7 +142,7 @@ class Recipe(NamedTuple):
                 n_products = int(table[kernels.TABLE_N_PRODUCTS])
                 table[kernels.TABLE_FIRST_CELL] = first
                 start, end = start + first * n_products, start + last * n_products
-            elif major < 0:
+            elif major < 0:  # the table without a key has BLAS's sums, which move with it
                 blas = blas._replace(in_sums=blas.in_sums + (length - start))
             spans.append((start, end))
             table[kernels.TABLE_START] = length
@@ -156,7 +162,7 @@ class TableSums:
         return sum(values.nbytes for _, values in self.parts)
 
     def __add__(self, other: TableSums) -> TableSums:
-        """The parts are only listed, until they would take twice the space of the whole."""
+        """Return the sum of both. Their parts are only listed, until they would take twice the space of the whole."""
         both = TableSums(self.length, self.parts + other.parts)
         if both.nbytes < 2 * self.length * np.dtype(float).itemsize:
             return both
@@ -202,6 +208,7 @@ class Accumulator:
         in_sums, left, right = recipe.blas
         if len(in_sums):
             numbers = numbers[: left.max() + 1]
+            # The scores' products are the last column, which a `right` of -1 picks.
             self._values[in_sums] += np.column_stack([_weighted_gram(numbers, weights[0]), numbers @ scores[0]])[
                 left, right
             ]

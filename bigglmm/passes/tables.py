@@ -88,7 +88,11 @@ class _ProductTable:
 
 
 class _Need(NamedTuple):
-    """A sum that is needed, over some keys. It is a place's score if `other` is -1, and else two places' weight."""
+    """A sum that the score or the Gram matrix needs: that of `product`, by the codes of `keys`.
+
+    `place` and `other` number the layout's places. The sum is for the score of `place` if `other` is -1, and otherwise
+    for the Gram matrix between the two.
+    """
 
     place: int
     other: int
@@ -107,6 +111,7 @@ class _Additions(NamedTuple):
     targets: Ints
 
     def forward(self, sums: Floats, size: int) -> Floats:
+        """Return an array of this size, in which each target has the total of its sources among `sums`."""
         return kernels.transfer((self.sources, self.targets), sums, size)
 
     def backward(self, entries: Floats, size: int) -> Floats:
@@ -137,18 +142,24 @@ class ProductTables:
         self._link(needs, tables, homes)
 
     def _mark_in_ZtWZ(self, row: int, position_in_cell: int) -> None:
+        """Record that one product of the table in this row of the recipe is added to ZtWZ."""
         self._tables_of_ZtWZ[row] = True
         product = self.recipe.tables[row, kernels.TABLE_FIRST_PRODUCT] + position_in_cell
         self._products_of_ZtWZ[product, kernels.PRODUCT_KIND] = kernels.WEIGHT
 
     def _link(self, needs: list[_Need], tables: list[_ProductTable], homes: Homes) -> None:
-        """Find the links to the score, to ZtWZ with its pattern, and to the dense columns of the upper triangle."""
+        """Work out to which entry of the score or of the Gram matrix each of the tables' sums is added.
+
+        It sets `_to_score`, `_to_sparse` for ZtWZ with its pattern `sparsity`, and `_to_dense` for ZtWX above the upper
+        triangle of XtWX, which are flattened as one (size, n_dense) matrix.
+        """
         places, n_sparse, n_dense = self.layout.places, self.layout.n_sparse, self.layout.n_dense
         is_small = self.layout.size * n_dense + 4 * self.recipe.length < _MAX_INT32
         dtype: type[np.integer] = np.int32 if is_small else np.int64
         has_gaps = [place.columns.min(initial=0) < 0 for place in places]
         is_sparse = [self.layout.is_sparse(place) for place in places]
         empty: Ints = np.zeros(0, dtype)
+        # Each item is the positions in the sums and then their targets, which in ZtWZ are a row and a column.
         to_score = [[empty, empty]]
         to_dense = [[empty, empty]]
         to_sparse = [[empty, empty, empty]]
@@ -163,6 +174,7 @@ class ProductTables:
             low, high = (i, j) if place == other else (np.minimum(i, j), np.maximum(i, j))
             if has_gaps[place] or has_gaps[other]:
                 in_sums, low, high = _where(low >= 0, in_sums, low, high)
+            # Pairs of two sparse positions go to ZtWZ, and whatever is left goes to the dense columns.
             if is_sparse[place] and is_sparse[other]:
                 to_sparse.append(_where(high < n_sparse, in_sums, low, high))
                 self._mark_in_ZtWZ(tables.index(table), table.position_in_cell[product])
@@ -172,6 +184,7 @@ class ProductTables:
         self._to_score = _Additions(*_concatenated(to_score, dtype))
         self._to_dense = _Additions(*_concatenated(to_dense, dtype))
         in_sums, i, j = _concatenated(to_sparse, dtype)
+        # The pattern has the whole diagonal, even where no row adds to it.
         diagonal = np.arange(n_sparse, dtype=dtype)
         is_off = i != j
         self.sparsity = Sparsity(
@@ -191,7 +204,10 @@ class ProductTables:
         return Gram(self.sparsity, ZtWZ, upper[:n_sparse], XtWX)
 
     def entries(self, matrix: Gram) -> TableEntries:
-        """Return a matrix on the Gram's pattern as `Recipe.leverage` takes it. An entry off the diagonal is two."""
+        """Return a symmetric matrix on the Gram's pattern in the form that `Recipe.leverage` takes.
+
+        An entry off the diagonal is doubled, as it comes twice in a quadratic form and is stored once.
+        """
         sparse = 2 * matrix.ZtWZ
         sparse[self.sparsity.starts[:-1]] /= 2
         values = self._to_sparse.backward(sparse, self.recipe.length)
@@ -218,7 +234,7 @@ def _needs(layout: Layout, *, with_gram: bool) -> Iterator[_Need]:
     sizes = layout.key_sizes
 
     def keys_of(*places: Place) -> Keys:
-        """The larger key comes first, as the rows may be in its order."""
+        """Return the places' distinct keys. The larger comes first, as the rows may be in its order."""
         return tuple(sorted({place.key for place in places} - {-1}, key=lambda key: (-sizes[key], key)))
 
     for s, place in enumerate(layout.places):
@@ -249,7 +265,10 @@ def _empty_tables(layout: Layout, needs: Sequence[_Need], pairs: ObservedPairs |
 def _choose_tables(
     layout: Layout, needs: Sequence[_Need], pairs: ObservedPairs | None
 ) -> tuple[list[_ProductTable], Homes]:
-    """Put each product in as few tables as give all the sums of it that are needed."""
+    """Put each product in as few tables as give all the sums of it that are needed.
+
+    Return the tables that have any product, and the table from which each needed sum is read.
+    """
     tables = _empty_tables(layout, needs, pairs)
     cheap = [table for table in tables.values() if len(table.keys) == 2 and table.n_cells <= _CHEAP_CELLS]
     wanted: dict[Product, dict[Keys, None]] = {}
@@ -259,6 +278,7 @@ def _choose_tables(
     homes: Homes = {}
     for product, key_sets in wanted.items():
         used: list[_ProductTable] = []
+        # Sums over more keys go first, so that those over fewer can be margins of their tables.
         for keys in sorted(key_sets, key=len, reverse=True):
             covering = [table for table in used if set(keys) <= set(table.keys) and table.n_cells <= _MARGIN_CELLS]
             if covering:
@@ -345,6 +365,7 @@ def _recipe(layout: Layout, tables: list[_ProductTable]) -> Recipe:
         record[kernels.TABLE_N_PRODUCTS] = n_looped
         products += table.products[:n_looped]
         if table.observed is not None and table.is_compressed:
+            # A compressed table lists its pairs: where each major code's run starts, and the minor codes in the runs.
             major, minor = np.divmod(table.observed, table.shape[1])
             starts.append(np.searchsorted(major, np.arange(table.shape[0] + 1)) + sum(map(len, minors)))
             minors.append(minor.astype(np.int32))

@@ -22,7 +22,7 @@ from bigglmm.passes.gram import Gram
 from bigglmm.system.latent import SparseBlock
 from bigglmm.system.priors import Priors
 
-_FAINT = 1e-4  # a site's weight times its variance, below which a difference from the identity has cancelled
+_FAINT = 1e-4  # an effect's weight times its variance, below which I - B^-1 is lost to cancellation
 
 
 def _is_beside(gram: Gram, start: int, stop: int) -> Bools:
@@ -37,7 +37,7 @@ def _is_among(gram: Gram, start: int, stop: int) -> Bools:
 
 
 def _cross_block(gram: Gram, start: int, stop: int) -> Floats:
-    """Return the entries that `_is_beside` flags, as a dense matrix."""
+    """Return ZtWZ's rows before `start` and its columns from `start` to `stop`, as a dense matrix."""
     cross = np.zeros((start, stop - start))
     beside = _is_beside(gram, start, stop)
     cross[gram.sparsity.rows[beside], gram.sparsity.columns[beside] - start] = gram.ZtWZ[beside]
@@ -100,7 +100,7 @@ class BorderedBlock:
         return information - self._cross.T @ self.F
 
     def solve(self, right: Floats) -> Floats:
-        """Return C times some columns."""
+        """Return the block's covariance C times `right`, which is (size, columns), by block elimination."""
         start = self.base.size
         of_new = self.covariance @ (right[start : self.size] - self.F.T @ right[:start])
         out = np.empty((self.size, right.shape[1]))
@@ -110,11 +110,16 @@ class BorderedBlock:
         return out
 
     def entries(self, sharp: bool = False) -> Floats:
-        """Return C on the pattern of ZtWZ. `sharp` is as in `SparseBlock.entries`."""
+        """Return the block's covariance C at each stored entry of ZtWZ.
+
+        With S the new columns' `covariance`, C is the base's C plus F S F' among the base's positions, -F S between
+        those and the new ones, and S among the new ones. `sharp` asks for each entry to be accurate, and not only sums
+        of many, which matters under conjugate gradients.
+        """
         out = self.base.entries(sharp)
         start = self.base.size
         i, j = self.gram.sparsity.rows, self.gram.sparsity.columns
-        if start >= self.gram.n_sparse:
+        if start >= self.gram.n_sparse:  # the new columns are coefficients, which ZtWZ does not have
             return out + row_products(self.FC, self.F, i, j)
         of_base = j < start
         out[of_base] += row_products(self.FC, self.F, i[of_base], j[of_base])
@@ -125,7 +130,11 @@ class BorderedBlock:
         return out
 
     def traces(self) -> Floats:
-        """Return the derivative of `logdet` in each covariance parameter."""
+        """Return the derivative of `logdet` in each covariance parameter.
+
+        It is the base's, plus what the base's terms do to the information on the new columns. A subclass whose new
+        columns have a prior adds the derivatives in that prior's parameters.
+        """
         out = self.base.traces()
         if len(out) and self.base.size:
             dual = self._cross - self.gram.times(self.F)[: self.base.size]  # D^-1 F
@@ -172,7 +181,11 @@ class DenseUpdate(NamedTuple):
 
 
 def diagonal_update(sigma: Floats, weights: Floats) -> DenseUpdate:
-    """Return the update by a diagonal K of positive weights, through B = I + K^1/2 sigma K^1/2. It works in place."""
+    """Return the `DenseUpdate` of the prior covariance `sigma` by the information K = diag(weights).
+
+    The weights must be positive. Only B = I + K^1/2 sigma K^1/2 is inverted, and its memory is used again for the
+    result.
+    """
     root = np.sqrt(weights)
     B = sigma * root[:, None]
     B *= root
@@ -183,9 +196,11 @@ def diagonal_update(sigma: Floats, weights: Floats) -> DenseUpdate:
     covariance.flat[:: len(weights) + 1] += 1
     covariance /= root[:, None]
     covariance /= root
+    # G has been B^-1, and becomes K^1/2 B^-1 K^1/2.
     G *= root[:, None]
     G *= root
 
+    # Where the data say next to nothing of an effect, take the equal form sigma - sigma G sigma.
     faint = np.flatnonzero(weights * sigma.diagonal() < _FAINT)
     if len(faint):
         covariance[faint] = sigma[faint] - sigma[faint] @ G @ sigma
@@ -194,12 +209,13 @@ def diagonal_update(sigma: Floats, weights: Floats) -> DenseUpdate:
 
 
 def _general_update(sigma: Floats, K: Floats) -> DenseUpdate:
-    """Return the update by any symmetric K, through an LU factor of I + sigma K."""
+    """Return the `DenseUpdate` of `sigma` by any symmetric information K, through an LU factor of I + sigma K."""
     if K.diagonal().min() < 0:
-        # With signed weights, the determinant's sign would miss two ways up from a saddle. This raises NotPositive.
+        # Two negative eigenvalues leave the determinant positive, so test by an inversion that raises NotPositive.
         root = cholesky(sigma)
         invert(np.eye(len(K)) + root.T @ K @ root)
     lu, pivots, failed = lapack.dgetrf(np.eye(len(K)) + sigma @ K)
+    # Each exchange of rows and each negative pivot changes the sign of the determinant.
     n_sign_changes = (pivots != np.arange(len(K))).sum() + (lu.diagonal() < 0).sum()
     if failed or n_sign_changes % 2 or not np.isfinite(lu.diagonal()).all():
         raise NotPositive
@@ -227,6 +243,7 @@ class DenseBlock(BorderedBlock):
         self._covariance_and_logdet = update.covariance, update.logdet
 
     def traces(self) -> Floats:
+        """Return the derivative of `logdet` in each covariance parameter, which for a dense term's is tr(G dsigma)."""
         out = super().traces()
         for prior, span, in_theta in self._terms:
             within = slice(span.start - self.base.size, span.stop - self.base.size)
@@ -252,6 +269,10 @@ class SmoothBlock(BorderedBlock):
         self._edf = np.where(inverse.diagonal() < 0.5, 1 - inverse.diagonal(), (inverse * K).sum(1))
 
     def traces(self) -> Floats:
+        """Return the derivative of `logdet` in each covariance parameter.
+
+        Its derivative in the variance of a smooth's component is that component's degrees of freedom over the variance.
+        """
         out = super().traces()
         start = 0
         for prior, in_theta in self._terms:

@@ -30,28 +30,36 @@ class Indicators(NamedTuple):
 
 
 def _labels_of(design: Design, slot: Slot) -> Labels:
+    """Return the numbers of the factors that make up a slot's key, which are none if it has no key."""
     return design.parts.keys[slot.key].labels if slot.key >= 0 else ()
 
 
 def _columns_by_cell(design: Design, slot: Slot, labels: Labels) -> Ints:
-    """Return a slot's column in each combination of the levels of some labels, which include the slot's."""
+    """Return a slot's column of the design, or -1 for none, in each combination of the levels of some factors.
+
+    `labels` has the numbers of those factors, which include the slot's. The last varies fastest.
+    """
     shape = [len(design.levels[label]) for label in labels]
-    n_cells = math.prod(shape)
-    levels = dict(zip(labels, np.indices(shape).reshape(len(shape), n_cells), strict=True))
-    code = np.zeros(n_cells, int)
+    n_combinations = math.prod(shape)
+    levels = dict(zip(labels, np.indices(shape).reshape(len(shape), n_combinations), strict=True))
+    code = np.zeros(n_combinations, int)
     for label in _labels_of(design, slot):
         code = code * len(design.levels[label]) + levels[label]
     return slot.columns[code]
 
 
 def _indicators_over(design: Design, slot: Slot, plain: list[Slot], labels: Labels) -> Indicators | None:
-    """Return the slot's indicators from those of the plain slots that these labels determine, if they span them."""
+    """Return how columns without a value sum to the slot's indicators, or None if they do not.
+
+    `plain` has the slots without a value. Only those whose factors are all among `labels` are used.
+    """
     within = [other for other in plain if set(_labels_of(design, other)) <= set(labels)]
     if not within:
         return None
-    by_cell = [_columns_by_cell(design, other, labels) for other in within]
-    columns = np.setdiff1d(np.concatenate(by_cell), [-1])
-    matrix = np.sum([of_slot[:, None] == columns for of_slot in by_cell], axis=0, dtype=float)
+    by_combination = [_columns_by_cell(design, other, labels) for other in within]
+    columns = np.setdiff1d(np.concatenate(by_combination), [-1])
+    # Both matrices have a row for each combination of levels. The multipliers must be whole, and fit exactly.
+    matrix = np.sum([of_slot[:, None] == columns for of_slot in by_combination], axis=0, dtype=float)
     target = (_columns_by_cell(design, slot, labels)[:, None] == slot.columns[slot.columns >= 0]).astype(float)
     weights = np.rint(np.linalg.lstsq(matrix, target)[0])
     return Indicators(columns, weights) if np.array_equal(matrix @ weights, target) else None
@@ -63,6 +71,7 @@ def _indicators(design: Design, wide: Bools, slot: Slot) -> Indicators | None:
     plain = [other for other, is_wide in pairs if other.value < 0 and not is_wide and other.predictor == slot.predictor]
     labels = _labels_of(design, slot)
     finer = (_labels_of(design, other) for other in plain if set(labels) < set(_labels_of(design, other)))
+    # Try the slot's factors, and then each larger set that a plain slot has, unless it has too many combinations.
     for cover in sorted({labels, *finer}, key=len):
         if math.prod(len(design.levels[label]) for label in cover) > 4 * limits.WIDE_TERM:
             continue

@@ -32,7 +32,11 @@ from bigglmm.system.priors import Priors
 
 
 class SolverOptions(NamedTuple):
-    """exact: whether a true factor is worth much more work than conjugate gradients. seed: that of their probes."""
+    """How the sparse stage is to be solved.
+
+    exact: whether a true factor is worth much more work than conjugate gradients.
+    seed: the seed of the random probes that conjugate gradients use.
+    """
 
     exact: bool
     seed: int
@@ -62,7 +66,11 @@ def _length(run: slice) -> int:
 
 
 def _list_products(sparsity: Sparsity, parts: Ints) -> Ints:
-    """Return the five rows that `list_latent_products` fills. A first call counts them."""
+    """Return the products that make up Lambda' A Lambda, as (5, products).
+
+    The rows are the entry of A, the left and the right position in u, and the left and the right entry of L. The loop
+    is called twice, first only to count the products.
+    """
     count = kernels.list_latent_products(sparsity.starts, sparsity.columns, parts, np.empty((5, 0), np.int32))
     table = np.empty((5, count), np.int32)
     kernels.list_latent_products(sparsity.starts, sparsity.columns, parts, table)
@@ -98,27 +106,32 @@ class Latent:
         is_diagonal = (parts[:, kernels.PART_N_LATENTS] == 1).all()
         self.diagonal = parts[:, [kernels.PART_LOADING]].astype(np.intp) if is_diagonal else None
 
-        source, u, v, left, right = _list_products(sparsity, parts)
+        # H has an entry wherever a product of Lambda' A Lambda falls, and wherever a term's Q has one.
+        source, left_latent, right_latent, left, right = _list_products(sparsity, parts)
         pairs = list(zip(self._structures, self.terms, strict=True))
         prior_rows = [structure.precision_pattern.i + term.latents.start for structure, term in pairs]
         prior_columns = [structure.precision_pattern.j + term.latents.start for structure, term in pairs]
-        i = np.concatenate([u, *prior_rows], dtype=np.int32)
-        j = np.concatenate([v, *prior_columns], dtype=np.int32)
+        i = np.concatenate([left_latent, *prior_rows], dtype=np.int32)
+        j = np.concatenate([right_latent, *prior_columns], dtype=np.int32)
         self.pattern = self._analyse(model, i, j, options)
         if self.direct is not None:
             self.direct.share_among_threads(options.threads, partial(limit_threads, 1))
 
         self.products = _LatentProducts(
             source=source.copy(),  # so that the rest of the table can go
-            target=self.pattern.locate(u, v).astype(np.int32),
+            target=self.pattern.locate(left_latent, right_latent).astype(np.int32),
             left=left.astype(np.uint16),
             right=right.astype(np.uint16),
-            diagonals=_diagonals(sparsity.rows[source] == sparsity.columns[source], u == v),
+            diagonals=_diagonals(sparsity.rows[source] == sparsity.columns[source], left_latent == right_latent),
         )
         self.prior_at = [self.pattern.locate(a, b) for a, b in zip(prior_rows, prior_columns, strict=True)]
 
     def _number_latents(self, model: Model) -> Ints:
-        """Give the terms and the wide columns their runs of u, and return the `parts` that the loops take."""
+        """Give the terms and the wide columns their runs of u, and fill in `terms`, `means` and `n`.
+
+        Return (size, 4), with a row for each position of `coef`: the number of entries of u that it is made of, the
+        first of those, the distance from one to the next, and where its loadings start in L.
+        """
         parts = np.zeros((self.size, 4), np.int32)
         n_loadings = 1  # the first of L is the 1 of the wide columns
         for number, (structure, span) in enumerate(zip(model.structures, model.spans, strict=True)):
@@ -256,7 +269,7 @@ class SparseBlock:
         return out
 
     def loading(self) -> sparse.csr_matrix:
-        """Return Lambda."""
+        """Return Lambda, which turns the latent effects u into the effects b, as (size, length of u)."""
         pairs = zip(self.sparse_priors, self.latent.terms, strict=True)
         blocks = [sparse.kron(prior.L, sparse.identity(_length(term.span) // len(prior.L))) for prior, term in pairs]
         wide = sparse.eye(self.size - self.latent.terms[-1].span.stop, _length(self.latent.wide_span))
@@ -295,8 +308,9 @@ class SparseBlock:
             return traces.copy()
         if inverse is None:
             inverse = self.factor.inverse
+        # A parameter acts either through its term's loadings L or through its precision Q.
         in_loadings = kernels.loading_gradient(*self.latent.products, self.gram.ZtWZ, self._L, inverse)
-        start = 1
+        start = 1  # the first of L is the 1 of the wide columns
         for prior, entries, term in zip(self.sparse_priors, self.latent.prior_at, self.latent.terms, strict=True):
             of_term = out[self._slices[term.number]]
             for i, dL in prior.dL.items():

@@ -25,6 +25,7 @@ class Method:
     has_nodes: bool = False
     """Whether `Control(nodes=)` sets its accuracy."""
     is_monte_carlo: bool = False
+    """Whether it integrates over the effects by random draws."""
     is_over_sites: bool = False
     """Whether it works on a small problem over one term's sites, and not on all the rows."""
     needs_many_rows_a_site: bool = False

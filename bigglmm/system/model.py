@@ -44,7 +44,7 @@ class Model:
     to_user: the matrix that undoes the centring of the dense coefficients.
     unit: the size of a variance of the linear predictor that matters.
     structures: those of the random terms, and then those of the smooths.
-    ridge: as in `Layout`.
+    ridge: what is added to the last rows and columns of XtWX, to fix the directions that have reached infinity.
     limits: for as many of the last coefficients, the infinity that each has reached; 0 if it is finite, and NaN if it
     no longer matters.
     """
@@ -163,7 +163,8 @@ class Model:
         return positions
 
     def _fixed_places(self) -> list[Place]:
-        position_of = np.append(self.positions, np.int32(-1))
+        """Return a place for each fixed slot that has any column left after the aliased ones are dropped."""
+        position_of = np.append(self.positions, np.int32(-1))  # the column -1 keeps the position -1
         places = (
             Place(slot.key, slot.value, float(shift), position_of[slot.columns], slot.predictor)
             for slot, shift in zip(self.design.parts.slots, self.shifts, strict=True)
@@ -174,18 +175,21 @@ class Model:
         """Return a place for each of the B-splines that a row has in the k-th structure, and their basis."""
         smooth = self.smooths[k]
         curve_starts = self.spans[k].start + smooth.length * smooth.block_of_level.astype(np.int32)
-        # By B-spline, and by the key's code, which is a curve and an interval of each margin.
+        # Positions in `coef`, as (a row's B-splines, codes). A code is a curve and an interval of each margin.
         columns = (curve_starts[:, None] + positions(smooth.splines)[:, None]).reshape(len(design.values), -1)
         places = [
             Place(design.key, value, 0.0, of_value, design.term.predictor)
             for value, of_value in zip(design.values, columns, strict=True)
         ]
+        # Each margin's interval at each code, by which its cubic pieces are looked up.
         intervals = np.indices((len(curve_starts), *(spline.intervals for spline in smooth.splines)))[1:]
         tables = [spline.table[interval.ravel()] for spline, interval in zip(smooth.splines, intervals, strict=True)]
+        # The loops take the B-splines in fours, as (fours, codes, 4).
         by_quad = columns.reshape(-1, 4, columns.shape[1]).transpose(0, 2, 1)
         return places, Basis(design.key, design.margins, design.by, design.values, tables, by_quad)
 
     def _random_places(self) -> list[Place]:
+        """Return a place for each effect of each random term, such as its intercept and each of its slopes."""
         places = []
         for random, structure, span in zip(self.design.parts.random, self.structures, self.spans, strict=False):
             for effect, (value, shift) in enumerate(zip(random.values, structure.setting.shifts, strict=True)):
@@ -245,7 +249,10 @@ class Model:
         return np.concatenate([coef[: self.n_sparse], self.to_user @ coef[self.n_sparse :], [np.nan]])[self.positions]
 
     def unbounded(self) -> Floats:
-        """Return `limits` by column of the design."""
+        """Return, by column of the design, the infinity that its coefficient has reached.
+
+        That is 0 for a coefficient that is finite or was dropped, and NaN for one that no longer matters.
+        """
         limits = np.zeros(0) if self.limits is None else self.limits
         return np.concatenate([np.zeros(self.n_sparse + self.n_dense - len(limits)), limits, [0]])[self.positions]
 
@@ -271,6 +278,7 @@ def settings(design: Design, graphs: Mapping[str, Neighbours], unit: float = 1.0
     """Return the setting of each random term and then of each smooth, with its values neither centred nor scaled."""
 
     def levels_of_side(side: RandomTerm, levels: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Return the levels of one side of an interaction: its distinct points, or the levels of its column."""
         if side.is_geostatistical:
             sites, _ = distinct_points(*levels[:2])
             return sites

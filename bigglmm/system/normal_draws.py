@@ -51,11 +51,12 @@ def bordered_sampler(of_base: Sampler, F: Floats, covariance: Floats) -> Sampler
 
 
 def block_sampler(block: SystemBlock) -> Sampler:
-    """Return the sampler of the block's C."""
+    """Return the sampler of the normal distribution whose covariance is the block's C."""
     if isinstance(block, BorderedBlock):
         return bordered_sampler(block_sampler(block.base), block.F, block.covariance)
     if block.size <= _MAX_DENSE:
         return dense_sampler(block.solve(np.eye(block.size)))
+    # If a noise has the covariance H, then Lambda H^-1 times it has the covariance Lambda H^-1 Lambda' = C.
     loading = block.loading() if block.latent.terms else sparse.identity(block.size, format="csr")
     H = _latent_precision(block, loading)
     if H.count_nonzero() == np.count_nonzero(H.diagonal()):
@@ -96,13 +97,17 @@ def _factored_noise(H: sparse.csr_matrix) -> Sampler:
 
 
 def _polynomial_noise(H: sparse.csr_matrix) -> Sampler:
-    """Return the same without a factor, by Chebyshev's series for the square root of H scaled to a unit diagonal."""
+    """Return the sampler of the covariance H, without a factor.
+
+    It multiplies standard normals by Chebyshev's series for the square root of H, scaled to a unit diagonal.
+    """
     n = H.shape[0]
     sd = np.sqrt(H.diagonal())
     scaling = sparse.diags(1 / np.where(sd > 0, sd, 1))
     scaled = scaling @ H @ scaling
     # Gershgorin's bound on the eigenvalues, which is tight for a Gram matrix when its rows are weighted so.
     largest = float((abs(H) @ np.ones(n) / np.where(sd > 0, sd**2, 1)).max())
+    # The polynomials' recurrence needs the eigenvalues within [-1, 1].
     shifted = sparse.csr_matrix(2 / largest * scaled - sparse.identity(n))
     series = np.polynomial.Chebyshev.interpolate(np.sqrt, _DEGREE, (0, largest)).coef
 

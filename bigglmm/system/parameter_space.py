@@ -40,7 +40,7 @@ def same_term(a: str, b: str) -> bool:
 class ParameterSpace:
     """The coordinates of theta. The structures' `n_covariance` parameters come first, and then the family's.
 
-    `fixed` has the values that the user holds, and `floor` is the dispersion that stands for 0.
+    `fixed` has the values that the user fixes, and `floor` is the dispersion that stands for 0.
     slices: each structure's positions in theta. shapes: the positions of the family's parameters but a dispersion.
     Every other list or array has an entry for each coordinate. terms: the name of its structure or family.
     """
@@ -114,7 +114,7 @@ class ParameterSpace:
                 yield i, self.coordinate(i, value)
 
     def check_holdable(self, i: int) -> None:
-        """Refuse to hold a parameter whose value does not settle its coordinate."""
+        """Refuse to fix the i-th parameter if its reported value alone does not determine its coordinate."""
         parameter = self.parameters[i]
         if not parameter.holdable:
             raise BigGLMMError(
@@ -129,7 +129,7 @@ class ParameterSpace:
         return float(np.clip(coordinate, self.lower[i], np.inf if self.is_variance[i] else self.upper[i]))
 
     def started(self, theta: Floats, start: Parameters | None) -> Floats:
-        """Return theta with the user's starts, within the bounds, and with the held parameters at their values."""
+        """Return theta with the user's starts, within the bounds, and with the fixed parameters at their values."""
         theta = theta.copy()
         for i, coordinate in self.resolve(start, "start"):
             theta[i] = coordinate
@@ -156,9 +156,10 @@ class ParameterSpace:
         return np.where(self.is_logarithmic[self.n_covariance :], psi, 1)
 
     def family_information(self, psi: Floats, n_rows: float, of_shapes: Floats) -> Floats:
-        """Return the information on the family's coordinates, from that on the shapes in psi.
+        """Return the information on the family's coordinates of theta, as (len(psi), len(psi)).
 
-        Each row gives a log dispersion about 1/2.
+        `of_shapes` is the information on the shapes on the scale of psi. Each row of the data adds about 1/2 to the
+        information on a log dispersion, which is taken as independent of the shapes.
         """
         if not len(self.shapes):
             return np.full((len(psi), len(psi)), n_rows / 2)
@@ -194,7 +195,7 @@ class ParameterSpace:
         return ~self.is_fixed & ((theta <= self.lower) | (theta >= self.upper) | self.idle(theta))
 
     def _standard_errors(self, theta: Floats, covariance: Floats) -> Floats:
-        """Return those of the reported values, by the delta method."""
+        """Return the standard errors of the reported values, by the delta method from the `covariance` of theta."""
         jacobian = np.zeros((len(theta), len(theta)))
         steps = np.diag(_DELTA_STEP * self.length_scales(theta))
         for i in np.flatnonzero(~self.on_boundary(theta) & ~self.is_fixed):
@@ -202,7 +203,11 @@ class ParameterSpace:
         return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian), 0))
 
     def _estimate(self, i: int, coordinate: float, value: float, se: float, is_on_boundary: bool) -> Estimate:
-        """Return the row of the i-th parameter. One that is held or on a boundary has no error."""
+        """Return the i-th parameter's row of `Fit.variance`. One that is fixed or on a boundary has no standard error.
+
+        `coordinate` is its entry of theta, and `is_on_boundary` says whether that is at a bound or has no effect.
+        `value` and `se` are on the reported scale.
+        """
         scale = self.scales[i]
         is_free = not self.is_fixed[i]
         # A reported value may be a function of several coordinates, and then one bound says nothing of it.
@@ -210,6 +215,7 @@ class ParameterSpace:
         follows_coordinate |= bool(self.is_variance[i] and se == 0 and is_free)
         is_at_bound = is_on_boundary and (follows_coordinate or not self.is_variance[i])
         boundary = is_free and bool(is_at_bound or scale.is_at_end(value))
+        # A bound stands just short of the end of the range, and it is the end that is reported.
         if boundary or not is_free:
             at_lower = follows_coordinate and coordinate <= self.lower[i]
             at_upper = follows_coordinate and coordinate >= self.upper[i]

@@ -26,7 +26,8 @@ class Posterior:
     """The covariance of all of `coef`, given Sigma as `covariance`.
 
     replaced: a term's span with a better covariance than C has for it, dense or as a diagonal. The term is then taken
-    as independent of the others, given the coefficients. sharp: as in `SparseBlock.entries`.
+    as independent of the others, given the coefficients.
+    sharp: whether each entry of C must be accurate, and not only sums of many, which matters under conjugate gradients.
     """
 
     def __init__(
@@ -41,11 +42,12 @@ class Posterior:
 
     @property
     def _F(self) -> Floats:
+        """C times ZtWX: how far the effects fall as each dense coefficient rises by 1, as (n_sparse, n_dense)."""
         return self._factored.joint.F
 
     @cached_property
     def border(self) -> Floats:
-        """The covariance of all of `coef` with the dense coefficients."""
+        """The covariance of all of `coef` with the dense coefficients, as (n_sparse + n_dense, n_dense)."""
         return np.vstack([-self._F @ self.covariance, self.covariance])
 
     @cached_property
@@ -69,7 +71,7 @@ class Posterior:
         return out
 
     def times(self, columns: Floats) -> Floats:
-        """Return the product with some columns over all of `coef`."""
+        """Return the covariance of `coef` times `columns`, which has a row for each entry of `coef`."""
         top, bottom = columns[: self.n_sparse], columns[self.n_sparse :]
         out = self.border @ (bottom - self._F.T @ top)
         out[: self.n_sparse] += self._conditional_times(top)
@@ -139,7 +141,10 @@ class Posterior:
         return self._conditional_times(np.eye(self.n_sparse)) - self.border[: self.n_sparse] @ self._F.T
 
     def _solved_entries(self, i: Ints, j: Ints) -> Floats:
-        """Return entries of C that are off its pattern, by solving for the columns of whichever side has fewer."""
+        """Return C[i, j] for pairs of positions that are off the pattern of ZtWZ.
+
+        It solves for whole columns of C, some at a time, at whichever of i and j has fewer distinct positions.
+        """
         of_columns, of_rows = sorted((i, j), key=lambda side: len(np.unique(side)))
         columns, numbers = np.unique(of_columns, return_inverse=True)
         width = max(_BLOCK_NUMBERS // self.n_sparse, 1)
@@ -164,7 +169,10 @@ class Posterior:
         return out - row_products(self.border, self._F, i, j)
 
     def level_variances(self, span: slice, matrix: Floats) -> Floats:
-        """Return the variances of a matrix times the effects of each level of a term, as (effects, levels)."""
+        """Return the variances of `matrix` times the effects of each level of a term, as (effects, levels).
+
+        `span` has the term's positions in `coef`, and `matrix` is (effects, effects).
+        """
         positions = np.arange(span.start, span.stop).reshape(len(matrix), -1)
         if (matrix == np.eye(len(matrix))).all():
             return self.variances[positions]
@@ -178,7 +186,7 @@ class Posterior:
 
 
 class SandwichPosterior(Posterior):
-    """The same beside a sandwich, where the levels of a wide factor cross the clusters.
+    """The covariance of all of `coef` in a robust fit, where the levels of a wide factor cross the clusters.
 
     `influence` is a root of the robust covariance of all of `coef`. What lies within one cluster has a score of 0
     there, and keeps its variance under the model as well; `is_within` flags those among the first `n_sparse`.

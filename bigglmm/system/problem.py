@@ -45,7 +45,10 @@ class Problem:
     _system: System | None = field(default=None, init=False, repr=False)
 
     def but(self, **changes: Any) -> Problem:
-        """Return the problem of the same rows and columns with some fields changed. What still holds is shared."""
+        """Return the problem of the same rows and columns with some fields changed.
+
+        It shares the passes, and also the system if the structures are the same and its solver still suits.
+        """
         other = replace(self, **changes)
         other._passes = self.passes
         if list(other.model.structures) != list(self.model.structures):

@@ -36,6 +36,7 @@ def block_forms(block: SystemBlock, rows: sparse.csr_matrix) -> Floats:
 
 
 def _sparse_forms(block: SparseBlock, rows: sparse.csr_matrix) -> Floats:
+    """Return a' C a for each row a under the sparse stage, by looking up entries of C or else by solves."""
     n_rows = rows.shape[0]
     if not rows.nnz or not block.latent.n:
         return np.zeros(n_rows)
@@ -52,13 +53,17 @@ def _sparse_forms(block: SparseBlock, rows: sparse.csr_matrix) -> Floats:
 
 
 def _looked_up_forms(block: SparseBlock, rows: sparse.csr_matrix) -> tuple[Floats, Bools]:
-    """Return the forms of the short rows whose pairs are all on the pattern of ZtWZ, and flags of the other rows."""
+    """Return a' C a for each short row a whose pairs of positions are all on the pattern of ZtWZ.
+
+    The second result flags the other rows, whose entries in the first are not to be used.
+    """
     lengths = np.diff(rows.indptr)
     is_left = lengths > _MAX_LOOKED_UP
     forms = np.zeros(len(lengths))
     if is_left.all():
         return forms, is_left
     entries = block.entries()
+    # Each round adds, in all the rows at once, the term of one pair of a row's nonzero entries.
     for first, second in combinations_with_replacement(range(lengths[~is_left].max()), 2):
         at = np.flatnonzero(~is_left & (lengths > second))
         a = rows.indptr[at] + first
@@ -84,6 +89,7 @@ def _independent_sets(block: SparseBlock) -> Ints:
         pattern = prior.pattern
         n_levels = pattern.n // prior.L.shape[1]
         effects = np.arange(term.span.stop - term.span.start)
+        # Tie each effect to its level's first effect, and the levels that the precision joins to each other.
         of_term = [(effects, effects % n_levels), (pattern.i % n_levels, pattern.j % n_levels)]
         if pattern.constraints is not None:
             constraints = pattern.constraints.rows.tocsr()
@@ -96,19 +102,24 @@ def _independent_sets(block: SparseBlock) -> Ints:
 
 
 def _solved_forms(block: SparseBlock, rows: sparse.csr_matrix, sets: Ints) -> Floats:
-    """Return the forms by solves. The k-th solve takes, from each independent set, the k-th row that has any of it."""
+    """Return a' C a for each row a, by solves that several rows share.
+
+    `sets` numbers the positions so that C is 0 between different sets. A row's form is then a sum over its parts in
+    each set, and the k-th solve takes the k-th such part of every set.
+    """
     n_rows = rows.shape[0]
     entries = rows.tocoo()
-    pieces, piece_of_entry = np.unique(sets[entries.col] * n_rows + entries.row, return_inverse=True)
-    set_of_piece = pieces // n_rows
-    solve_of_entry = (np.arange(len(pieces)) - np.searchsorted(set_of_piece, set_of_piece))[piece_of_entry]
+    # A part is a pair of a set and a row, coded as one number. Its rank within its set is the number of its solve.
+    parts, part_of_entry = np.unique(sets[entries.col] * n_rows + entries.row, return_inverse=True)
+    set_of_part = parts // n_rows
+    solve_of_entry = (np.arange(len(parts)) - np.searchsorted(set_of_part, set_of_part))[part_of_entry]
 
-    width = max(_BLOCK_NUMBERS // block.size, 1)
+    solves_at_once = max(_BLOCK_NUMBERS // block.size, 1)
     order = np.argsort(solve_of_entry, kind="stable")
-    starts = np.flatnonzero(np.diff(solve_of_entry[order] // width)) + 1
+    starts = np.flatnonzero(np.diff(solve_of_entry[order] // solves_at_once)) + 1
     products = np.zeros(entries.nnz)
     for at in np.split(order, starts):
-        columns = solve_of_entry[at] % width
+        columns = solve_of_entry[at] % solves_at_once
         right = np.zeros((block.size, columns.max(initial=0) + 1))
         right[entries.col[at], columns] = entries.data[at]
         products[at] = entries.data[at] * block.solve(right)[entries.col[at], columns]

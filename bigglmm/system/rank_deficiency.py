@@ -1,4 +1,4 @@
-"""Settling the fixed columns before the fit: centring them, and dropping those that others span."""
+"""Preparing the fixed columns before the fit: centring them, and dropping those that others span."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ _LARGEST_OFFSET = 600  # whose exponential can still be summed
 
 @dataclass(frozen=True)
 class NullModel:
-    """The fixed columns, settled, with their normal equations at a constant predictor.
+    """The fixed columns, centred and without the aliased ones, with their normal equations at a constant predictor.
 
     model: the model without its random terms. passes: its passes, over the sample if that shows every column.
     equations: those where eta is `constant_eta` plus the offset, and the family's coordinates are `start`.
@@ -70,7 +70,10 @@ def wide_slots(design: Design, least: int) -> Bools:
 
 
 def _offset_sums(chunk: Chunk, link: Link) -> Floats:
-    """Sum the weighted offsets, or under the log link their exponentials, and the weights. Both are 0 without any."""
+    """Return a chunk's weighted sum of the offsets and its sum of the weights, or two zeros if it has no offsets.
+
+    Under the log link the first sum is of the offsets' exponentials.
+    """
     sums = np.zeros(2)
     if all(segment.response.offset is None for segment in chunk.segments):
         return sums
@@ -97,7 +100,10 @@ def _constant_eta(link: Link, dataset: Dataset, rows: ChunkedRows) -> float:
 
 
 def _independent_positions(gram: Gram) -> tuple[Bools, Floats]:
-    """Return which positions to keep, and the share of each that those before it leave. Wide columns come first."""
+    """Return flags of the positions of `coef` to keep, and the share of each that those before it do not explain.
+
+    The shares are of a column's sum of squares. The wide columns are eliminated first, and theirs are given as 1.
+    """
     if not gram.n_sparse:
         return independent(gram.XtWX, gram.XtWX.diagonal(), _ALIASED)
     i, j = gram.sparsity.rows, gram.sparsity.columns
@@ -115,13 +121,15 @@ def _independent_positions(gram: Gram) -> tuple[Bools, Floats]:
 
 
 def _null_equations(passes: Passes, psi: Floats, constant_eta: float) -> NormalEquations:
+    """Return the normal equations with the weights at `constant_eta` plus the offset, and the score at a coef of 0."""
     return passes.working(np.zeros(passes.layout.size), psi, level=constant_eta)
 
 
 class _RankCheck(NamedTuple):
     """A model with all its columns, the passes and the equations by which they were judged, and the outcome.
 
-    keep, shares: as in `_independent_positions`, by column of the design.
+    keep: flags the columns of the design that are not aliased.
+    shares: the share of each one's sum of squares that the columns before it do not explain.
     """
 
     model: Model
@@ -197,12 +205,14 @@ def settle_fixed_columns(
     model = replace(full, dropped=~check.keep)
     model = replace(model, to_user=_to_user(model, centred))
 
+    # Dropping columns changes the layout, so the equations are then taken again.
     passes, equations, aliases = check.passes, check.equations, None
     if model.dropped.any():
         passes = rows.passes(family, model.layout)
         equations = _null_equations(passes, psi, constant_eta)
         aliases = _aliases(full, check.equations, model, equations.gram)
 
+    # The family may guess its parameters from the mean response and Pearson's dispersion about it.
     start = family.hints.start(dataset.sums.total / dataset.sums.weight, equations.pearson / dataset.informative)
     if start is None:
         start = space.start
@@ -215,9 +225,11 @@ def settle_fixed_columns(
 
 
 def _aliases(full: Model, of_full: NormalEquations, model: Model, gram: Gram) -> Floats:
-    """Return one random combination of the dependencies, which a row that breaks any of them almost surely breaks.
+    """Return a weight for each column of the design, under which every fitted row sums to 0.
 
-    The dropped columns get random weights, and the others minus the regression of that sum on them.
+    The dropped columns get random weights, and the others minus the regression of that sum on them. So a new row that
+    breaks any of the dependencies among the columns almost surely has a sum other than 0. `full` and `of_full` are the
+    model and the equations with all the columns, and `model` and `gram` are without the dropped ones.
     """
     mean_squares = of_full.gram.diagonal[full.positions] / of_full.total_weight
     sizes = np.random.default_rng(0).uniform(1, 2, len(mean_squares))
@@ -246,6 +258,7 @@ def infinite_columns(design: Design) -> Floats:
 
 
 def _findings(model: Model, is_nearly_aliased: Bools) -> list[Finding]:
+    """Return the findings that name the aliased and the nearly aliased columns, other than levels set aside."""
     names = np.array(model.design.parts.names, object)
     findings: list[Finding] = []
     aliased = names[model.dropped & (infinite_columns(model.design) == 0)]

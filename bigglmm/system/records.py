@@ -52,7 +52,7 @@ class Estimation(Record, frozen=True):
     distance: the step that the score still asks for, in standard errors. It is None if there is no exact score.
     llf_se: the standard error of the log-likelihood, if that rests on random numbers.
     n_nodes: the nodes for each effect, if the estimator is a quadrature.
-    temper: by how much the determinant of Laplace's approximation was tempered; 0 if it was not.
+    temper: the share of a mixture's missing weights that Laplace's determinant got back, to keep it from 0.
     term_without_maximum: a field in which the likelihood has no proper maximum, and whose parameters are PQL's.
     monte_carlo: the accuracy of an estimator that samples the effects.
     """
@@ -252,7 +252,9 @@ class Checks(Record, frozen=True):
 
     tests: the outcomes, by name.
     n_sampled: the number of rows behind `quantiles`, which are those of the quantile residuals.
-    groups, (5, groups), and levels, (4, levels): sums as in `RowEvidence`, by the size of the mean and by level.
+    groups, (5, groups): the sums of the rows, the response, its mean, its variance and the weights, in groups by
+        the size of the mean.
+    levels, (4, levels): the first four of those sums, by the levels of the checked column.
     """
 
     tests: dict[str, Test]

@@ -34,7 +34,10 @@ class Restriction:
 
 
 def restriction(factored: Factored, space: ParameterSpace, theta: Floats) -> tuple[float, Floats]:
-    """Return the adjustment and its gradient from the factors at theta."""
+    """Return what REML adds to the log-likelihood, and its gradient in theta, from the factors at theta.
+
+    That is (p log(2 pi) - log |X'V^-1 X|) / 2, over the p coefficients of the first predictor.
+    """
     model = factored.model
     with_beta = factored.restricted
     without_beta = factored.random

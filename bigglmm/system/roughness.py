@@ -30,13 +30,19 @@ class RougherMaximum(NamedTuple):
 
 
 def _gains(factored: Factored, dual: Floats, root: Floats, span: slice, added: Floats, n_rows: float) -> Floats:
-    """Return the gain in the log-likelihood from adding each of `added` times root root' to a term's covariance."""
+    """Return the gain in the log-likelihood from adding each of `added` times root root' to a term's covariance.
+
+    `span` has the term's positions in `coef`, and `root` is (those positions, components). `dual` is D^-1 b. `n_rows`
+    is the number of rows that tell the dispersion, or infinity if that is known.
+    """
     columns = np.zeros((len(dual), root.shape[1]))
     columns[span] = root
     gram_columns = factored.gram.times(columns)
+    # Along the eigenvectors of the information on the components, the determinant and the squares both separate.
     information, vectors = np.linalg.eigh(
         columns.T @ gram_columns - gram_columns.T @ solve(factored.joint, gram_columns)
     )
+    # The factor by which each eigenvector multiplies the determinant, as (added, components).
     inflation = np.maximum(1 + np.outer(added, information.clip(0)), _MIN_RATIO)
     fall_in_squares = added * ((dual @ columns @ vectors) ** 2 / inflation).sum(1)
     if np.isfinite(n_rows):  # the dispersion falls with the squares
@@ -61,6 +67,7 @@ def rises(factored: Factored, dual: Floats, theta: Floats, n_rows: float) -> Ite
     for k, smooth in factored.model.smooths.items():
         prior = factored.priors.each[k]
         assert isinstance(prior, SpectralPrior)
+        # A curve has a parameter for each margin. The first, theta[i], is tried on a logarithmic grid up to its bound.
         for curve, j in enumerate(range(0, len(smooth.parameters), len(smooth.splines))):
             i = factored.priors.slices[k].start + j
             low = max(theta[i], smooth.parameters[j].start * _LOWEST)

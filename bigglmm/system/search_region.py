@@ -38,7 +38,7 @@ _MAX_RELATIVE_VARIANCE = 1e8
 class SearchRegion:
     """The bounds of z, and those of one step in it.
 
-    fixed_positions: the positions in z that stay where they are, beside those that the user holds.
+    fixed_positions: the positions in z that stay where they are, beside those that the user fixes.
     strides: the longest step of each coefficient, if they have any.
     pace: the longest step in the logarithm of a parameter: upwards for a variance that matters, and either way for a
     parameter whose coordinate is a logarithm.
@@ -55,13 +55,14 @@ class SearchRegion:
         return np.concatenate([np.full(self.n_beta, of_beta), of_theta]) if self.n_beta else of_theta.copy()
 
     def _with_fixed_positions(self, of_theta: Bools) -> Bools:
+        """Return flags over z, from flags over theta, with `fixed_positions` flagged as well."""
         flags = self._over_z(of_theta, of_beta=False)
         flags[list(self.fixed_positions)] = True
         return flags
 
     @property
     def cones(self) -> Sequence[Ints]:
-        """The positions that form covariance matrices, of which these coordinates have none."""
+        """The groups of positions that each form a covariance matrix. Only a `ReparameterizedRegion` has any."""
         return ()
 
     @cached_property
@@ -88,6 +89,7 @@ class SearchRegion:
         return ~self.fixed_at(z) & ~self._over_z(self.space.on_boundary(z[self.n_beta :]), of_beta=False)
 
     def _theta_step_bounds(self, theta: Floats, se: Floats) -> tuple[Floats, Floats]:
+        """Return the lowest and the highest theta after one step, as the scales, `pace` and the bounds allow."""
         space = self.space
         each = [parameter.scale.step_bounds(theta[i], se[i], parameter) for i, parameter in enumerate(space.parameters)]
         low, high = np.array(each).reshape(-1, 2).T
@@ -120,7 +122,7 @@ class SearchRegion:
     def steps(
         self, z: Floats, information: Floats, share: float = _CENTRAL_STEP, max_share: float | None = None
     ) -> Floats:
-        """Return columns to difference along, one for each interior position.
+        """Return the steps for differences of the gradient, as (len(z), interior positions).
 
         Each is a share of a standard error. None is longer than that share, or than `max_share` if it is given, of
         a coordinate's length scale, which is 1 in a logarithm and otherwise three times the way to a bound.
@@ -136,6 +138,7 @@ class SearchRegion:
             values, vectors = np.linalg.eigh(correlations)
             if _FLAT < values[0] < _RIDGE:  # steps across a ridge would lose its curvature to their error
                 columns = columns @ (vectors / np.sqrt(values))
+        # Shorten any step that is too long in one of its coordinates.
         excess = np.abs(columns[inside] / longest[inside, None]).max(0, initial=0)
         return columns / np.maximum(excess, 1)
 
@@ -216,9 +219,13 @@ class ReparameterizedRegion:
         return jacobian
 
     def step_bounds(self, w: Floats, se: Floats) -> tuple[Floats, Floats]:
-        """Return the bounds of one step from w. Those of a covariance matrix are left to its cone."""
+        """Return the lowest and the highest w after one step, given the rough standard errors of w.
+
+        The entries of a covariance matrix get no bounds, as the search keeps those within their cone.
+        """
         z = self.to_parameters(w)
         rescaled = [(positions, part) for positions, part in self.parts if not part.is_conic]
+        # The other structures' coordinates are taken as multiples of z, by the diagonal of dw / dz.
         factors = np.ones(len(w))
         for positions, part in rescaled:
             factors[positions] = part.jacobian(z[positions]).diagonal()
@@ -234,7 +241,10 @@ class ReparameterizedRegion:
         return low * factors, high * factors
 
     def escapes(self, w: Floats) -> list[Floats]:
-        """Return the region's, but for those within a cone, whose gradient shows every way out."""
+        """Return points as good as w from which there may be a way up: other values of what has no effect at w.
+
+        Those that change a covariance matrix are left out, as within its cone the gradient shows every way up.
+        """
         z = self.to_parameters(w)
         in_cones = np.concatenate([np.zeros(0, int), *self.cones])
         points = (other for other in self.region.escapes(z) if (other == z)[in_cones].all() and (other != z).any())

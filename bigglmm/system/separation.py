@@ -22,7 +22,7 @@ _LOST = 1e12  # a variance, over that at a constant predictor, from which the in
 # Lengths of a step in standard errors: one that may hide a long way, and one that would pass for convergence.
 _SHORT_STEP = 0.3
 _FINAL_STEP = 3e-5
-_MIN_MOVE = 1e-3  # of a coefficient; one that moves less has settled
+_MIN_MOVE = 1e-3  # of a coefficient; one that moves by a smaller share has converged
 _MAX_COLUMNS = 20  # whose terms are named
 _MIN_PART = 0.01  # of the largest column's part in a direction, below which a column is not named
 _OUTLIER = (
@@ -65,7 +65,10 @@ def _refusal(model: Model, null: Gram, *directions: Floats) -> BigGLMMError:
 
 
 def _least_share(null: Gram, gram: Gram) -> tuple[float, Floats]:
-    """Return the least share of its information that a combination of the dense coefficients keeps, and which it is."""
+    """Return the least share of its information in `null` that a combination of the dense coefficients has in `gram`.
+
+    The second result is that combination, over the wide and then the dense coefficients.
+    """
     whitening = np.linalg.inv(np.linalg.cholesky(null.XtWX))
     values, vectors = np.linalg.eigh(whitening @ gram.XtWX @ whitening.T)
     return values[0], np.append(np.zeros(null.n_sparse), whitening.T @ vectors[:, 0])
@@ -77,7 +80,11 @@ def is_suspect(model: Model, null: Gram, gram: Gram) -> bool:
 
 
 def is_escaping(model: Model, null: Gram, gram: Gram, coef: Floats, step: Floats, distance: float) -> bool:
-    """Tell whether a step of `distance` standard errors hides a long way to go, and refuse once there is no doubt."""
+    """Tell whether the coefficients may be on their way to infinity, though `step` is short in standard errors.
+
+    `distance` is that length. It raises the error of separation once the step would pass for convergence and the
+    information along it is gone.
+    """
     beta_step = step[~model.is_random]
     if not model.family.hints.refuses_separation or distance > _SHORT_STEP or not beta_step.any():
         return False
@@ -86,6 +93,7 @@ def is_escaping(model: Model, null: Gram, gram: Gram, coef: Floats, step: Floats
     moves = np.abs(beta_step * scale)
     if moves.max() < _MIN_MOVE * np.abs(beta * scale)[moves.argmax()]:
         return False
+    # The information along the step, as a share of that at a constant predictor.
     share = (step @ gram.times(step)) / (beta_step @ null.times(beta_step))
     if share < _GONE and distance < _FINAL_STEP:
         raise _refusal(model, null, beta_step, beta)

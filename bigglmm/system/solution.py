@@ -176,7 +176,7 @@ class Solution:
 
     @property
     def _has_wide_errors(self) -> bool:
-        """Whether it has a wide factor whose levels have standard errors, which beside a sandwich some have not."""
+        """Whether it has a wide factor whose levels have standard errors. In a robust fit those need `seen_in`."""
         sandwich = self.uncertainty.sandwich
         is_known = self.model.design.roles.cluster is None or (sandwich is not None and sandwich.seen_in is not None)
         return is_known and bool(self.model.wide.any())
@@ -216,7 +216,11 @@ class Solution:
         return out[self._places]
 
     def covariance_times(self, columns: Floats) -> Floats:
-        """Return the covariance of `coef` times some columns. For dense coefficients alone it gives only their rows."""
+        """Return the covariance of `coef` times `columns`, which has a row for each entry of `coef`.
+
+        If the first `n_sparse` rows of `columns` are all 0, those rows of the result are not worked out, and are 0 too.
+        A column that involves a wide factor without standard errors gives NaN.
+        """
         n_sparse = self.model.n_sparse
         if not columns[:n_sparse].any():
             return np.vstack([columns[:n_sparse], self.covariance @ columns[n_sparse:]])
@@ -237,7 +241,7 @@ class Solution:
         estimates = matrix @ self.coef[span].reshape(structure.width, -1)
         variances = self.posterior.level_variances(span, matrix)
         trend = self.trend(k)
-        if trend is not None:
+        if trend is not None:  # add the line that a fixed column carries, with its variance and its covariance
             values, slope = trend
             estimates = estimates + values * (slope @ self.coef[self.model.n_sparse :])
             with_slope = self.posterior.border[span] @ slope
@@ -245,9 +249,9 @@ class Solution:
         return estimates, np.sqrt(np.maximum(variances, 0))
 
     def trend(self, k: int) -> tuple[Floats, Floats] | None:
-        """Return the line of the k-th structure that a fixed column holds, if one does.
+        """Return the straight line of the k-th structure that is fitted as a fixed column, or None if there is none.
 
-        That is the column's value at each level, and its slope as a combination of the dense coefficients.
+        The results are the column's value at each level, and its slope as a combination of the dense coefficients.
         """
         model, structure = self.model, self.model.structures[k]
         values = structure.trend()

@@ -186,7 +186,8 @@ class Factored:
     def newton(self, block: SystemBlock, coef: Floats, score: Floats, gram_times_b: Floats | None = None) -> NewtonStep:
         """Return the step from `coef` to the working model's mode in a block's positions.
 
-        `gram_times_b` is the Gram matrix times the effects of `coef`, if the caller has that.
+        With A the Gram matrix, b the effects of `coef` and C the block's covariance, it is C (score + A b) - b, which
+        needs no inverse of their prior covariance D. `gram_times_b` is A b, if the caller has that.
         """
         b = self.model.effects(coef)
         if gram_times_b is None:
@@ -201,9 +202,10 @@ class Factored:
         return NewtonStep(step, self.model.effects(score - gram_step), gram_step)
 
     def _refinement(self, block: SystemBlock, coef: Floats, score: Floats) -> Floats:
-        """Return what rounding has left of a step, which the Gram magnifies where effects all but interpolate the rows.
+        """Return the correction for the rounding error of a Newton step, from the effects and the score at its end.
 
-        At the mode, the effects are D times their score.
+        At the mode the effects are D times their score, and the coefficients' score is 0. The correction solves for
+        what is left of both. It matters where the effects all but interpolate the rows.
         """
         gap = np.zeros(len(coef))
         for prior, span, _ in self.priors:

@@ -34,12 +34,16 @@ def average_information(factored: Factored, block: SystemBlock, directions: Floa
 
 
 def expected_information(factored: Factored, n_covariance: int) -> Floats:
-    """Return tr(G D_i G D_j) / 2, where G = Z'V^-1 Z, or Z'PZ for REML."""
+    """Return the expected information on the structures' parameters, as (n_covariance, n_covariance).
+
+    Its entries are tr(G D_i G D_j) / 2, where G = Z'V^-1 Z, or Z'PZ for REML.
+    """
     effects = np.flatnonzero(factored.model.is_random)
     columns = np.zeros((len(factored.model.is_random), len(effects)))
     columns[effects, np.arange(len(effects))] = 1
     gram_columns = factored.gram.times(columns)
     G = gram_columns - factored.gram.times(solve(factored.integrated, gram_columns))
+    # products[i] is D_i G, and the trace of a product of two is the inner product of one with the other's transpose.
     products = np.zeros((n_covariance, *gram_columns.shape))
     for i, span, product in factored.priors.derivatives(G):
         products[i, span] = product
@@ -139,12 +143,13 @@ class WorkingPoint:
         return gradient
 
     def _over_theta(self, block: Floats, with_scale: Floats, of_scale: float) -> Floats:
-        """Return the information on all of theta, from that on the structures' parameters. The shapes get 1.
+        """Return the information on all of theta, from `block`, which is that on the structures' parameters.
 
         `with_scale` and `of_scale` are the information on the log of a factor that multiplies all of V: between that
-        and the structures' parameters, and on it alone.
+        and the structures' parameters, and on it alone. The family's shapes get the identity.
         """
         if self._has_dispersion:
+            # A move in the log dispersion is one in that log factor, less the same relative move in every variance.
             side = with_scale - block @ self._variances
             corner = of_scale - self._variances @ (with_scale + side)
             block = np.block([[block, side[:, None]], [side, corner]])
@@ -189,10 +194,10 @@ class WorkingPoint:
         return self.expected() if model.n_effects <= EXACT_LEVELS and not is_expensive else self.observed()
 
     def unprojected(self, bound: bool) -> Floats:
-        """Return about the diagonal that the information would have if the coefficients were known.
+        """Return about the diagonal that the information on theta would have if the coefficients were known.
 
-        A variance's effects then have at least the trace that the random block gives them, shared among all. With
-        `bound`, that trace is replaced by its upper bound, which needs no inverse.
+        The information on a variance is then at least t^2 / (2 n_effects), where t is the derivative of log |V| in it.
+        With `bound`, t is replaced by its upper bound n_effects / variance, which needs no inverse.
         """
         k, n_effects = self._n_covariance, self.factored.model.n_effects
         is_variance = self._working.space.is_variance[:k]
@@ -209,11 +214,15 @@ class WorkingPoint:
         return self.factored.newton(self.factored.joint, self._working.coef, self.equations.score)
 
     def towards(self, theta: Floats) -> NewtonStep:
-        """Return `joint` at another theta, to first order. A dispersion acts as all the variances together do."""
-        k, gram = self._n_covariance, self.equations.gram
+        """Return the step to the mode in all of `coef` at another theta, to first order and without a new factor.
+
+        Multiplying the dispersion by a factor moves the mode as dividing all the variances by it does.
+        """
+        n_covariance, gram = self._n_covariance, self.equations.gram
         step, dual, gram_step = self.joint
-        log_scale = theta[k] - self.theta[k] if self._has_dispersion else 0.0
-        move = self.directions @ ((theta - self.theta)[:k] - self._variances * log_scale)
+        log_scale = theta[n_covariance] - self.theta[n_covariance] if self._has_dispersion else 0.0
+        # The effects are D times the dual. First move them at the same dual, and then let the dual respond.
+        move = self.directions @ ((theta - self.theta)[:n_covariance] - self._variances * log_scale)
         move -= solve(self.factored.joint, gram.times(move))
         gram_move = gram.times(move)
         moved_dual = (dual - self.factored.model.effects(gram_move)) * np.exp(-log_scale)
