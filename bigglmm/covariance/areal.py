@@ -28,7 +28,10 @@ _TINY = 1e-300
 
 
 def sum_to_zero(groups: Ints, is_constrained: Bools, n: int) -> Constraints:
-    """Return constraints on n elements: the flagged ones sum to 0 in each group, whose first is its pin."""
+    """Return the constraints that the flagged elements of each group sum to 0, in a vector of n elements.
+
+    The first flagged element of a group is its pin: the one whose diagonal entry is raised to make Q definite.
+    """
     members = np.flatnonzero(is_constrained)
     _, first, group, sizes = np.unique(groups[members], return_index=True, return_inverse=True, return_counts=True)
     rows = sparse.csr_matrix((1 / np.sqrt(sizes[group]), (group, members)), (len(sizes), n))
@@ -69,6 +72,7 @@ class Areal(SparseStructure):
             self.notes.append(AreasWithoutRows(self.name, self.size - len(self.index)))
 
     def _graph_entries(self) -> tuple[Ints, Ints]:
+        """Return the rows and the columns of one triangle of R: the diagonal, and then one entry for each edge."""
         diagonal = np.arange(self.size)
         return np.append(diagonal, self.graph.edges[:, 0]), np.append(diagonal, self.graph.edges[:, 1])
 
@@ -139,6 +143,7 @@ class Leroux(Areal):
         candidates = []
         for lambda_ in _TRIED_LAMBDAS:
             Q, _ = self.precision(np.array([1, lambda_]))
+            # b'Qb / size is the best sigma2 at this lambda, and the criterion is the likelihood there.
             squares = float(b @ pattern.times(Q, b[:, None])[:, 0]) + _TINY
             criterion = pattern.factor(Q).logdet - self.size * np.log(squares)
             candidates.append((criterion, squares / self.size, lambda_))

@@ -116,10 +116,10 @@ class Approximation(Protocol):
         """Whether the range's likelihood is a narrow ridge with one maximum, and each step along it is expensive."""
 
     def krige(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """Return sparse kriging weights on the field without its nugget. No place's depend on any other place."""
+        """Return sparse kriging weights on the field without its nugget. Each place is kriged separately."""
 
     def without_nugget(self, theta: Floats, b: Floats) -> Floats:
-        """Return what columns of effects, (size, k), imply of the field alone."""
+        """Return the mean of the field without its nugget, given columns of effects b, (size, k)."""
 
     def fit_noisy_effects(
         self, effects: Floats, weights: Floats, *, within: tuple[float, float] | None, exponentiated: bool
@@ -189,7 +189,7 @@ class Structure(Kind, ABC):
         return self.extend(theta, levels).weights @ b
 
     def multipliers_of_fitted(self, theta: Floats, levels: tuple[Array, ...], amounts: Floats) -> Floats:
-        """Return the multipliers of the fitted effects in the sum of `amounts` times `surface`."""
+        """Return the vector m, (size,), for which m @ b equals amounts @ surface(theta, b, levels) for every b."""
         total = np.zeros(self.size)
         step = max(_BLOCK_WEIGHTS // self.size, 1)
         for start in range(0, len(amounts), step):
@@ -255,7 +255,7 @@ class SparseStructure(Structure):
         return diagonal, diagonal
 
     def precision(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """Return Q at its `entries`, and its derivative in each parameter on which it depends."""
+        """Return Q at its `entries`, and its derivatives, keyed by the position in theta of each parameter in Q."""
         return self._ones, {}
 
     @cached_property
@@ -267,7 +267,7 @@ class SparseStructure(Structure):
         return None
 
     def loading(self, theta: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """Return L, (width, latent), and its derivative in each parameter on which it depends."""
+        """Return L, (width, latent), and its derivatives, keyed by the position in theta of each parameter in L."""
         sigma = np.sqrt(theta[:1])[None]
         return sigma, {0: 0.5 / sigma}
 

@@ -48,6 +48,7 @@ def as_times(times: Array) -> Array:
 def _without_clock_changes(times: Array, origin: np.datetime64) -> Array:
     """Move times that are an hour off the origin's time of day onto it: they are daily, and the clocks changed."""
     hour = np.timedelta64(1, "h")
+    # This is the difference from the origin's time of day, between -12 and 12 hours.
     offset = (times - origin + 12 * hour) % (24 * hour) - 12 * hour
     return np.where(np.abs(offset) == hour, times - offset, times)
 
@@ -101,12 +102,14 @@ class Clock:
     def _of_dates(cls, column: str, times: Array, step: int | str | None) -> Clock:
         """Return the clock with the longest allowed step on which all the distinct times fall, or else the shortest."""
         periods = _periods_to_try(step)
+        # Daily times that are an hour apart in summer and winter are moved onto one time of day.
         adjusted = np.unique(_without_clock_changes(times, times.min()))
         is_daily = not ((adjusted - adjusted[0]) % np.timedelta64(1, "D")).any() and len(adjusted) == len(times)
         has_clock_changes = bool(is_daily and periods[0].unit != "us" and (adjusted != times).any())
         if has_clock_changes:
             times = adjusted
 
+        # If no step of the calendar fits, the last to be tried is the greatest common divisor of the gaps.
         gaps = np.diff(np.unique(times.astype(dates.DATE))).astype(np.int64)
         if step is None and len(gaps):
             common_gap = int(np.gcd.reduce(gaps))

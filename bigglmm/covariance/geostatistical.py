@@ -51,9 +51,13 @@ def distinct_points(x: Array, y: Array) -> tuple[tuple[Array, ...], Ints]:
 
 
 def _merge_coinciding(points: Floats, close: Ints, within: float) -> Ints:
-    """Return the site of each point. `close` are the points that have another `within` that distance."""
+    """Return the site of each point. Points that are linked by distances of at most `within` share a site.
+
+    `close` has the positions of the points whose nearest other is that near.
+    """
     from scipy.spatial import KDTree
 
+    # The points in one cell of this grid are all within that distance of each other.
     cells = np.floor(points[close] / max(within / 2, _TINY))
     _, first, cell, counts = np.unique(cells, return_index=True, return_inverse=True, return_counts=True, axis=0)
     cell = cell.ravel()
@@ -95,6 +99,7 @@ class Field(Structure):
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
+        # The fields must be alike but for their approximation and their nugget, which `term` can lose at 0.
         ignored = {"nugget": 0, "neighbours": 0, "grown": 0}
         if other.kind is not cls or {**other.options, **ignored} != {**term.options, **ignored}:
             return None
@@ -112,7 +117,7 @@ class Field(Structure):
 
     @property
     def increment_power(self) -> float:
-        """The power of the distance with which the variance grows that near sites leave of each other."""
+        """The power p for which a site's variance, given near sites at the distance d, grows as d^p."""
         return 1.0
 
     def __init__(self, setting: Setting) -> None:
@@ -125,6 +130,7 @@ class Field(Structure):
         self._tree = KDTree(points)
         gaps = self._gaps_to_nearest(points)
 
+        # Points that coincide become one site, which lies at the first of them.
         self.index = _merge_coinciding(points, np.flatnonzero(gaps <= self._same_site), self._same_site)
         _, first = np.unique(self.index, return_index=True)
         self.points = points[first]
@@ -203,7 +209,10 @@ class Field(Structure):
         return out.reshape(distances.shape)
 
     def increment_share(self, log_range: float) -> tuple[float, float]:
-        """Return about the share of a site's variance that its nearest sites leave, and the derivative of that."""
+        """Return about the share of a site's variance that its nearest sites leave unexplained, and its derivative.
+
+        The share is (1 + range / spacing)^-increment_power, and the derivative is in the logarithm of the range.
+        """
         ratio = np.exp(log_range) / self.spacing
         power = self.increment_power
         return (1 + ratio) ** -power, -power * ratio * (1 + ratio) ** (-power - 1)
@@ -215,6 +224,7 @@ class Field(Structure):
 
         def derivatives() -> list[Floats | None]:
             in_range = theta[0] * self.correlation(theta, self.distances, derivative=True)
+            # None stands for the identity, which is the derivative in the nugget.
             return [R, in_range, None] if self.term.options["nugget"] else [R, in_range]
 
         return DensePrior(covariance, derivatives)
@@ -250,7 +260,7 @@ class Field(Structure):
         return theta[0] * np.concatenate([self.correlation(theta, self.distances_from(run)) @ solved for run in runs])
 
     def extend(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
-        """Krige. A new site has a new nugget."""
+        """Return the kriging weights and variances of new places. Each variance includes a new nugget."""
         root = self._root(theta)
         covariance = theta[0] * self.correlation(theta, self.distances_from(self.embed(levels)))
         whitened = solve_triangular(root, covariance.T, lower=True, check_finite=False)

@@ -52,6 +52,7 @@ class Neighbours:
         n_loops = int((a == b).sum())
         if n_loops:
             notes = (*notes, SelfLinks(n_loops))
+        # Each link becomes one number, smaller * n_ids + larger, so that repeats can be dropped.
         pairs = distinct((np.minimum(a, b) * len(ids) + np.maximum(a, b))[a != b])
         return cls(ids[order], np.column_stack(np.divmod(pairs, max(len(ids), 1))), form, notes)
 
@@ -81,6 +82,7 @@ class Neighbours:
                 f"A matrix does not say which value of {column!r} each of its rows is. "
                 "Give them in its order, as Graph(matrix, ids=...)."
             )
+        # Levels that the graph lacks become islands, unless they look like a mistake.
         notes = self.notes
         if absent:
             remedy = self._why_not_islands(absent, levels, words)

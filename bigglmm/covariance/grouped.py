@@ -97,6 +97,7 @@ class Slopes(Independent):
         return matrix
 
     def natural(self, theta: Floats) -> Floats:
+        """Return the variances of the user's effects, whose values are not centred, and then their correlations."""
         root = self.reporting_matrix() @ self._root(theta)
         covariance = root @ root.T
         sd = np.sqrt(covariance.diagonal())
@@ -109,6 +110,10 @@ class Slopes(Independent):
         return f"The covariance of {self.name} is singular: some of its effects are combinations of the others."
 
     def idle(self, theta: Floats) -> list[int]:
+        """Return the positions of the partial correlations that have no effect at theta.
+
+        That of the effects a < b has none if either variance is 0, or if effects before a already determine b.
+        """
         is_zero = [theta[j] <= self.parameters[j].lower for j in range(self.width)]
         is_explained = [False] * self.width  # wholly, by earlier effects
         idle = []

@@ -59,7 +59,7 @@ class _PriorDraws(NamedTuple):
 
 
 def _number_new(numbers: Ints, values: Array, n_known: int) -> Ints:
-    """Return the numbers of some values, in which each distinct value that has -1 gets one from `n_known` on."""
+    """Return the numbers of some values, with each -1 replaced: distinct new values count on from `n_known`."""
     numbers = numbers.astype(np.int64)
     is_new = numbers < 0
     _, codes = np.unique(values[is_new], return_inverse=True)
@@ -68,6 +68,7 @@ def _number_new(numbers: Ints, values: Array, n_known: int) -> Ints:
 
 
 def _group_root(structure: Structure, theta: Floats, levels: Levels) -> _PriorRoot:
+    """Return the root for independent groups, which is their standard deviation times the identity."""
     wanted = _number_new(structure.locate(levels), levels[0], structure.size)
     n_levels = max(structure.size, int(wanted.max(initial=0)) + 1)
 
@@ -92,6 +93,7 @@ def _autoregression_root(structure: Autoregression, theta: Floats, levels: Level
     linked = np.flatnonzero(np.diff(series) == 0)
     correlation[linked + 1] = rho ** np.diff(steps)[linked]
     innovation_sd = np.sqrt(sigma2 * (1 - correlation**2))
+    # The diagonal and the subdiagonal of the matrix that takes the effects to their innovations.
     bands = np.array([np.ones(len(steps)), -np.roll(correlation, -1)])
 
     def times(z: Floats) -> Floats:
@@ -149,6 +151,7 @@ def _graph_root(structure: SparseStructure, theta: Floats, levels: Levels) -> _P
     shape = pattern.n, len(pairs)
     shared = sparse.csr_matrix((sd, (pattern.i[pairs], columns)), shape)
     shared += sparse.csr_matrix((sd * np.sign(entries), (pattern.j[pairs], columns)), shape)
+    # shared shared' equals Q off the diagonal. With what it lacks on the diagonal, noise noise' is Q.
     rest = pattern.diagonal(prior.Q) - np.ravel(shared.power(2).sum(1))
     noise = sparse.hstack([shared, sparse.diags(np.sqrt(np.maximum(rest, 0)))], "csr")
 
@@ -177,6 +180,7 @@ def _field_root(structure: Structure, theta: Floats, levels: Levels, memory_limi
 
 
 def _prior_root(structure: Structure, theta: Floats, levels: Levels) -> _PriorRoot:
+    """Return the root of a term over groups, times or areas, over its fitted levels and the given ones."""
     if structure.independent:
         return _group_root(structure, theta, levels)
     if isinstance(structure, Autoregression):
@@ -198,6 +202,7 @@ def _check_memory(structure: Structure, needed: float, memory_limit: int) -> Non
 def _series_draws(
     structure: Structure, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
 ) -> _PriorDraws:
+    """Draw from the prior of a term over groups, times or areas, at the fitted levels and the new ones."""
     root = _prior_root(structure, theta, levels)
     _check_memory(structure, _BYTES_A_NUMBER * root.n_normals * n_draws, memory_limit)
     effects = root.times(rng.normal(size=(root.n_normals, n_draws)))
@@ -207,6 +212,7 @@ def _series_draws(
 def _side_roots(
     structure: Interaction, theta: Floats, levels: Levels, memory_limit: int
 ) -> tuple[_PriorRoot, _PriorRoot]:
+    """Return the roots of the left and the right side, whose Kronecker product is the interaction's root."""
     left_theta, right_theta = structure.side_thetas(theta)
     left_theta[0] = theta[0]  # the left side takes the whole variance
     if structure.term.has_field:
@@ -235,7 +241,10 @@ def _product_draws(
 
 
 def _field_with_places(structure: Structure, levels: Levels, n_draws: int, memory_limit: int) -> Field:
-    """Return a field of the same kind over the fitted sites and the new places, whose `index` has them in turn."""
+    """Return a field of the same kind over the fitted sites and the new places.
+
+    Its `index` gives the site of each fitted level, and then that of each new place.
+    """
     field = field_of(structure)
     places = tuple(np.append(fitted, new) for fitted, new in zip(field.labels, levels, strict=True))
     _check_memory(structure, len(places[0]) * (_BYTES_A_SITE + _BYTES_A_NUMBER * n_draws), memory_limit)
@@ -245,6 +254,7 @@ def _field_with_places(structure: Structure, levels: Levels, n_draws: int, memor
 def _field_draws(
     structure: Structure, theta: Floats, levels: Levels, rng: np.random.Generator, n_draws: int, memory_limit: int
 ) -> _PriorDraws:
+    """Draw from a field's prior at the fitted sites and the new places, by Vecchia's method if they are many."""
     whole = _field_with_places(structure, levels, n_draws, memory_limit)
     if whole.size <= _EXACT_SITES:
         effects = cholesky(whole.prior(theta).covariance, KRIGING_JITTER) @ rng.normal(size=(whole.size, n_draws))
@@ -294,6 +304,7 @@ def _prior_variance(
     if isinstance(structure, Interaction):
         left, right = _side_roots(structure, theta, levels, memory_limit)
         _check_memory(structure, _BYTES_A_NUMBER * left.n_normals * right.n_normals, memory_limit)
+        # Each level is a cell of the grid of the left side's levels by the right side's, numbered by rows.
         fitted_cells = left.fitted[:, None] * right.n_levels + right.fitted
         cells = np.append(fitted_cells, left.wanted * right.n_levels + right.wanted)
 
@@ -332,5 +343,6 @@ def variances_given(
     amounts: (sums, new levels). inherited: (sums, fitted levels), the multipliers of the fitted effects in their means.
     """
     prior_variance = _prior_variance(structure, theta, levels, memory_limit)
+    # Each row is a sum less its conditional mean, whose prior variance is the sum's conditional variance.
     remainders = sparse.hstack([-inherited, amounts], "csr")
     return np.array([prior_variance(remainder.toarray()[0]) for remainder in remainders])

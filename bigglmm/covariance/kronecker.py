@@ -25,19 +25,21 @@ def _joint_constraints(
 ) -> tuple[Constraints | None, float]:
     """Return the product's constraints, and what their scale adds to the logarithm of a factor's determinant.
 
-    The product's null space is each side's null space with anything of the other side. What those two sets of
-    constraints have in common is left out of the smaller set, at the pins of the larger, so that the larger's can
-    each be eliminated early.
+    Each constraint of one side holds at every element of the other, which gives two sets of constraints. They overlap,
+    so the smaller set is not imposed at the elements that are pins of the larger. The larger stays whole, so that each
+    of its constraints can be eliminated early. `elements` and `diagonals` are described in `KroneckerPattern`.
     """
     first, second = sides
     if first.constraints is None and second.constraints is None:
         return None, 0.0
+    # The sides are put in the order in which the second gives the larger set.
     if len(_constraints_of(first).pins) * second.n > len(_constraints_of(second).pins) * first.n:
         return _joint_constraints((second, first), elements.T, diagonals[::-1])
     fewer = _constraints_of(first)
     more = _constraints_of(second)
     unpinned = np.setdiff1d(np.arange(second.n), more.pins)
 
+    # The rows are the larger set and then the smaller. `elements` takes their columns to positions in u.
     stacked = sparse.vstack(
         [
             sparse.kron(sparse.identity(first.n), more.rows, "coo"),
@@ -78,13 +80,13 @@ class KroneckerPattern(PrecisionPattern):
         n_right = len(right.i)
         left_off = np.flatnonzero(left.i != left.j)
         right_off = np.flatnonzero(right.i != right.j)
-        a = np.append(np.repeat(np.arange(n_left), n_right), np.repeat(left_off, len(right_off)))
-        b = np.append(np.tile(np.arange(n_right), n_left), np.tile(right_off, len(left_off)))
-        is_mirrored = np.arange(len(a)) >= n_left * n_right
-        i = elements[left.i[a], np.where(is_mirrored, right.j[b], right.i[b])]
-        j = elements[left.j[a], np.where(is_mirrored, right.i[b], right.j[b])]
-        self._left_entries = a.astype(np.int32)
-        self._right_entries = b.astype(np.int32)
+        left_entry = np.append(np.repeat(np.arange(n_left), n_right), np.repeat(left_off, len(right_off)))
+        right_entry = np.append(np.tile(np.arange(n_right), n_left), np.tile(right_off, len(left_off)))
+        is_mirrored = np.arange(len(left_entry)) >= n_left * n_right
+        i = elements[left.i[left_entry], np.where(is_mirrored, right.j[right_entry], right.i[right_entry])]
+        j = elements[left.j[left_entry], np.where(is_mirrored, right.i[right_entry], right.j[right_entry])]
+        self._left_entries = left_entry.astype(np.int32)
+        self._right_entries = right_entry.astype(np.int32)
         constraints, self.logdet_offset = _joint_constraints(self.sides, elements, diagonals)
         super().__init__(elements.size, i, j, constraints)
 
@@ -98,7 +100,10 @@ class KroneckerPattern(PrecisionPattern):
         return left.take(self._left_entries) * right.take(self._right_entries)
 
     def apply(self, left: Callable[[Floats], Floats], right: Callable[[Floats], Floats], u: Floats) -> Floats:
-        """Return the Kronecker product of two operators times u, (n, k). Each takes the columns of its side."""
+        """Return the Kronecker product of two operators times u, (n, k).
+
+        Each operator multiplies an array that has a row for each element of its side. The left one goes first.
+        """
         n_left, n_right = self._elements.shape
         half = left(u[self._elements].reshape(n_left, -1)).reshape(n_left, n_right, -1).transpose(1, 0, 2)
         out = np.empty(u.shape)

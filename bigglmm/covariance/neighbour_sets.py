@@ -1,6 +1,6 @@
 """The geometry of Vecchia's approximation: on which sites each site, and each new place, is regressed.
 
-A set is a row of site numbers, as `kernels.vecchia` describes it.
+A set is a row of site numbers: the site itself and then its neighbours, with -1 where there are fewer.
 """
 
 from __future__ import annotations
@@ -53,6 +53,7 @@ class NeighbourSets:
 
     @cached_property
     def pairs(self) -> SitePairs:
+        # A set of m + 1 sites has (m + 1)(m + 2) / 2 pairs, counting each site with itself.
         numbers = np.empty((self.n_sites, (self.neighbours + 1) * (self.neighbours + 2) // 2), np.int32)
         sites = np.empty((2, min(numbers.size, self.n_sites * (self.n_sites + 1) // 2)), np.int32)
         n_pairs = kernels.list_pairs(self.sets, numbers, sites)
@@ -84,10 +85,12 @@ class NeighbourSets:
         """Return a set for each new place: its nearest sites, and some of each coarser scale, which surround a gap."""
         n_nearest = min(2 * self.neighbours, self.n_sites)
         candidates = [self.maximin.among_first(self.n_sites, places, n_nearest)]
+        # The first sites of the maximin order cover the region evenly, so fewer of them are a coarser scale.
         n_first = self.n_sites // _THINNING
         while n_nearest < self.n_sites and n_first > _CANDIDATES:
             candidates.append(self.maximin.among_first(n_first, places, _CANDIDATES))
             n_first //= _THINNING
+        # The first column stands for the place, which has no site number.
         sets = np.column_stack([np.zeros(len(places), np.int32), *candidates])
         width = kernels.thin_sets(places, self.points, n_nearest, _APART, sets)
         return np.ascontiguousarray(sets[:, :width])

@@ -61,17 +61,20 @@ class NoisyField:
         return theta, self._unit * sds[-1] ** 2 * self._typical_weight + _MIN_DISPERSION * self._unit
 
     def _deviance(self, w: Floats) -> float:
-        """Return minus twice the log-likelihood, for each site."""
+        """Return minus twice the log-likelihood, divided by the number of sites."""
         theta, dispersion = self._parameters(w)
+        # The standard deviation of each crude effect in each set. theta[::2] is sigma2 and any nugget.
         sd = np.sqrt(theta[::2].sum() + dispersion * self._noise)
         p, q = np.tril_indices(self._sets.shape[1], -1)
         correlations = theta[0] * self._field.correlation_in_runs(theta, self._distances) / (sd[:, p] * sd[:, q])
+        # A row of `kriged` gets the share of the site's variance that is left, and then its neighbours' weights.
         kriged = np.zeros(self._sets.shape)
         kernels.krige(self._sets, correlations, kriged)
         # Each site's error and its variance, in units of its standard deviation.
         errors = self._effects[:, 0] / sd[:, 0] - (kriged * self._effects / sd)[:, 1:].sum(1)
         variances = kriged[:, 0] + kernels.JITTER
         deviance = self._counts @ (np.log(variances * sd[:, 0] ** 2) + errors**2 / variances)
+        # The rows' spread within the sites adds to what is known of the dispersion.
         if self._within is not None:
             squares, df = self._within
             if df > 0:

@@ -96,14 +96,16 @@ def _from_dates(form: str, times: Array) -> Ints:
 
 
 def _weeks_before(numbers: Ints) -> Ints:
-    """Count the weeks before each of `_YEARS`.
+    """Return, for each of `_YEARS`, the number of weeks from the start of the first of them to its start.
 
-    Calendars differ in which years have a week 53, so the numbers decide where they show it, and ISO 8601 elsewhere.
+    `numbers` are the column's, as yyyyww. Calendars differ in which years have a week 53, so the numbers decide where
+    they show it, and ISO 8601 elsewhere.
     """
     # Week 1 is the one with 4 January, and day 0 of NumPy is a Thursday.
     fourth = _start(np.append(_YEARS, _YEARS[-1] + 1), "D").astype(np.int64) + 3
     mondays = fourth - (fourth + 3) % 7
     lengths = np.diff(mondays) // 7
+    # A year has 52 weeks if the numbers have its week 52 and the next year's week 1, unless they have its week 53.
     lengths[np.isin(100 * _YEARS + 52, numbers) & np.isin(100 * _YEARS + 101, numbers)] = 52
     lengths[np.isin(100 * _YEARS + 53, numbers)] = 53
     return np.cumsum(lengths) - lengths
@@ -193,7 +195,10 @@ def _refuse_short_years(column: str, numbers: Ints) -> None:
 
 
 def _one_digit(column: str, numbers: Ints, step: str | None) -> str | None:
-    """Tell quarters from halves and other periods that follow their year as one digit."""
+    """Return QUARTERS if the sorted numbers are years followed by a quarter's digit, and otherwise None.
+
+    Without a step, it refuses numbers that look like years with some other count of periods, such as halves.
+    """
     years, periods = np.divmod(numbers, 10)
     seen = np.unique(periods)
     if years[0] < _FIRST or years[-1] > _LAST or seen[0] == 0 or (years[0] == years[-1] and step is None):
@@ -205,7 +210,11 @@ def _one_digit(column: str, numbers: Ints, step: str | None) -> str | None:
 
 
 def _two_digits(column: str, numbers: Ints, step: str | None) -> str | None:
-    """Tell months, weeks and quarters apart, which all follow their year as two digits."""
+    """Return the form of sorted numbers that are years followed by two digits, or None if they are not.
+
+    The form is MONTHS, WEEKS, PADDED_QUARTERS or ONE_YEAR. The user's step decides if there is one, and otherwise the
+    periods that occur do. It refuses periods whose count in a year cannot be told.
+    """
     years, periods = np.divmod(numbers, 100)
     seen = np.unique(periods)
     if years[0] < _FIRST or years[-1] > _LAST or seen[-1] > 53:
@@ -229,7 +238,7 @@ def _two_digits(column: str, numbers: Ints, step: str | None) -> str | None:
 
 
 def _day_numbers(numbers: Ints) -> str | None:
-    """Return the program by whose count of days the numbers are all the first, or all the last, of a month."""
+    """Return the key of `_EPOCHS` under which the numbers are all first days, or all last days, of months; or None."""
     if len(numbers) < 4 or not _DAY_COUNTS[0] < numbers[0] < numbers[-1] < _DAY_COUNTS[1]:
         return None
     for form in _EPOCHS:

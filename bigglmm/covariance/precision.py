@@ -54,7 +54,7 @@ class PrecisionPattern:
 
     @cached_property
     def _by_rows(self) -> tuple[Ints, Ints, Ints]:
-        """The starts and columns of the upper triangle by rows, and the order of the entries there."""
+        """The upper triangle compressed by rows: its starts, its columns, and the index that sorts `values` so."""
         low = np.minimum(self.i, self.j).astype(np.int32)
         high = np.maximum(self.i, self.j).astype(np.int32)
         starts, columns = compress_rows(low, high, self.n)

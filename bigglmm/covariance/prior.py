@@ -112,6 +112,7 @@ class SparsePrior(Prior):
 
     def derivatives_times(self, v: Floats, Dv: Floats | None = None) -> list[Floats]:
         L = self.L
+        # With Q = I, D is (L L') x I, and only that small matrix needs differentiating.
         if isinstance(self.factor, IdentityFactor) and not self.dQ:
             return [apply_loading(self.dL[i] @ L.T + L @ self.dL[i].T, v) for i in range(self.n_parameters)]
         # A long walk's Q is so ill conditioned that solving with it would lose the digits that D v has.
@@ -119,6 +120,8 @@ class SparsePrior(Prior):
             u = Dv / L[0, 0]
         else:
             u = self._latent(L, v)
+        # Here u = Q^-1 Lambda' v. A parameter of Q gives -Lambda Q^-1 dQ u, and one of L gives
+        # dLambda u + Lambda Q^-1 dLambda' v, whose two terms are equal if L is one number.
         products = []
         for i in range(self.n_parameters):
             if i in self.dQ:
@@ -138,6 +141,7 @@ class SparsePrior(Prior):
             pins = entries.constraints.pins
             values[pinned.locate(pins, pins)] += entries.constraints.pin_weights
         factor = pinned.factor(values)
+        # A vector whose covariance is the pinned Q, solved by that matrix, has its inverse as the covariance.
         u = factor.solve(factor.root_times(rng.normal(size=entries.n))[:, None])
         return apply_loading(self.L, entries.project(u))[:, 0]
 

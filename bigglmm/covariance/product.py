@@ -62,6 +62,7 @@ def _extend_side(side: SparseStructure, theta: Floats, levels: tuple[Array, ...]
     n_wanted = len(fitted_level)
     old = np.flatnonzero(fitted_level >= 0)
     new = np.flatnonzero(fitted_level < 0)
+    # A fitted level has the weight 1 on itself and no residual. A new one takes both from the side's `extend`.
     weights = sparse.csr_matrix((np.ones(len(old)), (old, fitted_level[old])), (n_wanted, side.size))
     residual = np.zeros(n_wanted)
     if len(new):
@@ -112,7 +113,11 @@ class Interaction(Crossing, SparseStructure):
         self.parameters = [self._variance(), *self._parameters_of(left, right), *self._parameters_of(right, left)]
 
     def _variance(self) -> Parameter:
-        """Return sigma2. Each side scales its start as it does that of its variance, as a long walk does."""
+        """Return the parameter sigma2.
+
+        A side may start its variance at a multiple of the usual start, as a long walk does. The product's start takes
+        both sides' multiples.
+        """
         left, right = (side.parameters[0] for side in self.sides)
         usual = variance("sigma2", self.setting.unit)
         share = left.start * right.start / usual.start**2
@@ -121,7 +126,10 @@ class Interaction(Crossing, SparseStructure):
 
     @staticmethod
     def _parameters_of(side: SparseStructure, other: SparseStructure) -> Iterator[Parameter]:
-        """Yield a side's parameters beside its variance. A name that both sides have gets the side's column."""
+        """Yield a side's parameters other than its variance. A name that both sides have gets the side's column.
+
+        A parameter that at 1 gives the side's mean an infinite variance is kept below 1.
+        """
         column = side.term.columns[0]
         taken = {parameter.name for parameter in other.parameters}
         for parameter in side.parameters[1:]:
@@ -148,7 +156,8 @@ class Interaction(Crossing, SparseStructure):
     @cached_property
     def precision_pattern(self) -> KroneckerPattern:
         left, right = self.sides
-        # u goes by both sides' latents and then by both sides' levels, and each side's by its latent and then level.
+        # The axes of u are (left latent, right latent, left level, right level). Those of a side's elements are
+        # (latent, level), so the middle two axes change places.
         positions = np.arange(self.size * self.latent, dtype=np.int32)
         grid = positions.reshape(left.latent, right.latent, left.size, right.size).transpose(0, 2, 1, 3)
         elements = grid.reshape(left.precision_pattern.n, right.precision_pattern.n)

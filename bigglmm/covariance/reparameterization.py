@@ -76,6 +76,10 @@ class CovarianceEntries:
         return self._entries(exact)
 
     def to_theta(self, w: Floats) -> Floats:
+        """Return the variances and the partial correlations of the covariance matrix whose entries are w.
+
+        The effects are conditioned on one at a time. A partial correlation that is not defined is given as 0.
+        """
         width = self.width
         rows, columns = places(len(w))
         most_correlated = self.parameters[-1].upper

@@ -36,8 +36,10 @@ def _centred_spectrum(spline: Spline, sums: Floats) -> tuple[Floats, Floats]:
     eigenvalue is 0, and its vector is the centred line.
     """
     vectors, eigenvalues = spline.spectrum
+    # The rows of `rotation` after the first span the combinations of eigenvectors that sum to zero.
     _, _, rotation = np.linalg.svd((sums @ vectors)[None])
     centred = rotation[1:].T
+    # The SVD of the penalty's root diagonalises the penalty among those combinations.
     _, singular_values, right_vectors = np.linalg.svd(np.sqrt(eigenvalues)[:, None] * centred)
     return vectors @ centred @ right_vectors.T, np.append(singular_values[:-1] ** 2, 0)
 
@@ -67,6 +69,7 @@ class Smooth(Curve, Structure):
         self.labels = setting.levels
         self._sums = setting.sums
 
+        # There is a curve for each level of `by`, but for the first level of an ordered factor.
         all_levels = spell(setting.levels[0]) if setting.levels else [""]
         n_skipped = int(self.term.by is not None and self.term.by.skips_first)
         self.levels = all_levels[n_skipped:]
@@ -75,6 +78,7 @@ class Smooth(Curve, Structure):
         if n_skipped:
             self.notes.append(DifferenceCurves(self.name, all_levels[0]))
 
+        # A component is a product of one eigenvector of each margin. Those that no margin penalises are dropped.
         vectors, values = zip(*self._spectra(), strict=True)
         eigenvalues = np.array([grid.ravel() for grid in np.meshgrid(*values, indexing="ij")])
         is_penalised = eigenvalues.any(0)
@@ -153,11 +157,13 @@ class Smooth(Curve, Structure):
         return basis - unpenalised @ coefficients
 
     def prior(self, theta: Floats) -> SpectralPrior:
+        """Return the prior in which a component has the variance sigma2 / sum(eigenvalue / share) over the margins."""
         variances = []
         slopes = []
         for sigma2, *phi in theta.reshape(len(self.curves), -1):
             shares = np.array([*phi, 1 - sum(phi)])[:, None]
             relative_variances = 1 / (self.eigenvalues / shares).sum(0)
+            # The variances' derivatives in each margin's share, and then in phi, which takes from the last share.
             in_shares = sigma2 * self.eigenvalues * (relative_variances / shares) ** 2
             in_phi = in_shares[:-1] - in_shares[-1]
             variances.append(sigma2 * relative_variances)
@@ -165,6 +171,7 @@ class Smooth(Curve, Structure):
         return SpectralPrior(self._bases, np.concatenate(variances), block_diag(*slopes))
 
     def idle(self, theta: Floats) -> list[int]:
+        """Return the position of phi for each surface whose variance is 0."""
         if not self._is_surface:
             return []
         return [i + 1 for i in range(0, len(theta), 2) if theta[i] <= self.parameters[i].lower]

@@ -87,7 +87,10 @@ class SpaceTimeField(Interaction):
 
 
 class LargeSpaceTimeField(SpaceTimeField):
-    """The same with Vecchia's approximation. As an `Approximation`, it counts each site once for each time."""
+    """The interaction with a field under Vecchia's approximation.
+
+    As an `Approximation`, it counts each site once for each time.
+    """
 
     def __init__(self, setting: Setting, space: Vecchia, time: Structure) -> None:
         super().__init__(setting, space, time)

@@ -135,6 +135,7 @@ class Autoregression(Temporal):
 
     def _rho_parameter(self) -> Parameter:
         """Return rho, which starts at a correlation of a half across the typical gap."""
+        # The constants are correlations across the shortest gap, and this power takes them to one step.
         power = 1 / self._gaps.min()
         upper = _MAX_CORRELATION**power
         lower = -upper if (self._gaps % 2).any() else 0.0  # even gaps cannot tell the sign
@@ -184,6 +185,8 @@ class Autoregression(Temporal):
         """Regress each new level on the fitted ones just before and just after it in its series."""
         sigma2, rho = theta
         series, steps = self.series_and_steps(levels)
+        # Row 0 of these (2, n_new) arrays is the level before, and row 1 the level after. One that the series lacks
+        # gets a correlation of 0.
         following = np.searchsorted(self._keys, series * self.span + steps.clip(0, self.span))
         wanted = np.array([following - 1, following])
         fitted = wanted.clip(0, self.size - 1)
@@ -219,11 +222,13 @@ class RandomWalk(Temporal):
                 f"{MAX_LEVELS:,} levels. Give a longer step=, or store dates as dates."
             )
         self._set_levels(np.arange(n * len(self.groups)))
+        # R for one series is the cross-product of the matrix that takes differences.
         stencil = [-1.0, 1.0] if self.order == 1 else [1.0, -2.0, 1.0]
         differences = sparse.diags(stencil, range(self.order + 1), (n - self.order, n))
         self._R = sparse.triu(differences.T @ differences).tocoo()
         # About the mean variance of a constrained walk with unit differences.
         self._typical_variance = n / 6 if self.order == 1 else max(n**3 / 420, 0.1)
+        # With scale=True, R is multiplied so that the geometric mean of the walk's variances is 1.
         self._scale = float(np.exp(np.log(self._variances).mean())) if self.term.options["scale"] else 1.0
         sigma2 = variance("sigma2", setting.effect_unit * self._scale / self._typical_variance)
         self.parameters = [sigma2._replace(upper=_LARGEST_WALK * setting.effect_unit * max(self._scale, 1))]
@@ -238,7 +243,11 @@ class RandomWalk(Temporal):
         return self._one_series().variances(self._R.data)
 
     def _constraints(self, n_series: int, scale: float) -> Constraints:
-        """Return the constraints of some series with the precision scale R. Their ends are the pins."""
+        """Return the constraints of `n_series` series, each of which has the precision `scale` times R.
+
+        Each series sums to 0, and one of the second order has no slope either. Its first step is a pin, and in the
+        second order so is its last.
+        """
         t = np.arange(self.span) - (self.span - 1) / 2
         polynomials = np.array([np.ones(self.span), t][: self.order])
         rows = sparse.kron(sparse.identity(n_series), polynomials / np.linalg.norm(polynomials, axis=1)[:, None], "csr")
@@ -266,14 +275,15 @@ class RandomWalk(Temporal):
         is_known = series >= 0
         end = steps.clip(0, self.span - 1)
         inner = (end - np.sign(steps - end)).clip(0, self.span - 1)  # the step before that end
-        h = np.abs(steps - end).astype(float)
+        horizon = np.abs(steps - end).astype(float)
         # The forecast is the end plus `slope` times the last difference.
         if self.order == 1:
-            slope = np.zeros(len(h))
-            variances = h
+            slope = np.zeros(len(horizon))
+            variances = horizon
         else:
-            slope = h
-            variances = h * (h + 1) * (2 * h + 1) / 6
+            slope = horizon
+            variances = horizon * (horizon + 1) * (2 * horizon + 1) / 6
+        # A new series has no fitted end, so the prior variance of that forecast is added.
         if not is_known.all():
             between = self._one_series().covariances(self._R.data, end, inner)
             of_forecast = (1 + slope) ** 2 * self._variances[end] + slope**2 * self._variances[inner]
@@ -292,6 +302,7 @@ class SecondOrderWalk(RandomWalk):
 
     @classmethod
     def fixed_terms(cls, term: RandomTerm) -> tuple[Term, ...]:
+        """Return the time, multiplied by the term's slope if it has one. A time within that slope is squared."""
         time = Factor(term.columns[0], Column(term.columns[0]))
         if time not in term.slope:
             return ((time, *term.slope),)

@@ -53,7 +53,9 @@ class _PairPattern(PrecisionPattern):
 class VecchiaFactor(NamedTuple):
     """The `Factorization` Q = B'B at one range. dQ and `d_logdet` are derivatives in the range's logarithm.
 
-    A nugget's elements of u have the identity for their precision, so solves leave their rows as they are.
+    A row of `sets` is a site and then its neighbours. That row of B has their multipliers in the site's standardised
+    residual. In `order`, every site comes after its neighbours. A nugget's elements of u have the identity for their
+    precision, so solves leave their rows as they are.
     """
 
     sets: Ints
@@ -154,6 +156,7 @@ class Vecchia(SparseStructure):
 
     @property
     def is_chosen(self) -> bool:
+        # The option "grown" marks a number of neighbours that the fit wrote into the term.
         return self.term.options.get("grown", self.term.options["neighbours"] is None)
 
     @property
@@ -162,9 +165,11 @@ class Vecchia(SparseStructure):
 
     def precision_size(self) -> PrecisionSize:
         n = self.size
-        m = self.neighbours
-        n_entries = n * min(_ENTRIES * m, n / 2) + n * (m + 1) * (m + 2) / (2 * _PAIRS_PER_ENTRY)
-        n_factor_entries = n * min(_FACTOR_ENTRIES * m * np.log2(n), n / 2)
+        neighbours = self.neighbours
+        n_entries = n * min(_ENTRIES * neighbours, n / 2) + n * (neighbours + 1) * (neighbours + 2) / (
+            2 * _PAIRS_PER_ENTRY
+        )
+        n_factor_entries = n * min(_FACTOR_ENTRIES * neighbours * np.log2(n), n / 2)
         return PrecisionSize(f"{n:,} sites", int(n_entries), int(n_factor_entries))
 
     def entries(self) -> tuple[Ints, Ints]:
@@ -223,6 +228,7 @@ class Vecchia(SparseStructure):
     def krige(self, theta: Floats, levels: tuple[Array, ...]) -> Extension:
         places = self.field.embed(levels)
         sets = self._geometry.around(places)
+        # A row of `kriged` gets the share of the place's variance that is left, and then its neighbours' weights.
         kriged = np.zeros(sets.shape)
         step = max(2 * CACHED_NUMBERS // sets.shape[1] ** 2, 1)
         for first in range(0, len(sets), step):

@@ -29,7 +29,8 @@ class CompletedInverse:
         self._U[pattern.rank[: len(U)]] = U
 
     def quadratic_forms(self, vectors: sparse.csr_matrix) -> Floats:
-        """Return g'Sg for each row g."""
+        """Return g'Sg for each row g of `vectors`, which has a column for each unknown."""
+        # The columns are renumbered by their rank in the elimination, as the factor's are.
         entries = vectors.data.copy(), self._pattern.rank[vectors.indices], vectors.indptr.copy()
         ranked = sparse.csr_matrix(entries, (vectors.shape[0], len(self._U)))
         ranked.sum_duplicates()  # this sorts each row too

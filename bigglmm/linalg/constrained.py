@@ -40,10 +40,10 @@ class Constraints(NamedTuple):
 
 
 def _bordered_order(order: Ints, rows: sparse.coo_matrix, pins: Ints) -> Ints:
-    """Return an order of the unknowns, the constraints and the pins' releases, numbered in that sequence.
+    """Return an order of elimination for the unknowns, the constraints and the releases, numbered in that sequence.
 
-    The unknowns keep their order. A constraint follows the last of its unknowns, and a pin's release follows the
-    last constraint on that pin.
+    A release is the row of the border that takes a pin's weight off the diagonal again. The unknowns keep their order.
+    A constraint follows the last of its unknowns, and a pin's release follows the last constraint on that pin.
     """
     rank = ranks(order)
     constraint_rank = np.zeros(rows.shape[0], rank.dtype)

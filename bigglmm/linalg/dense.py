@@ -52,6 +52,7 @@ def independent(gram: Floats, scale: Floats, tol: float) -> tuple[Bools, Floats]
     root = np.zeros((p, p))
     is_kept = np.zeros(p, bool)
     shares = np.zeros(p)
+    # This is a Cholesky factorisation in the given order, which skips each column whose pivot is too small.
     for j in range(p):
         column = gram[j:, j] - root[j:, :j] @ root[j, :j]
         pivot = column[0]

@@ -40,6 +40,7 @@ def numbered(words: Ints) -> tuple[Ints, Ints]:
 
 def compress_rows(rows: Ints, columns: Ints, n: int) -> tuple[Ints, Ints]:
     """Return the starts and the columns of the distinct entries of a matrix with n rows."""
+    # Each entry becomes one sortable number, with its row in the high 32 bits and its column in the low.
     keys = rows.astype(np.int64)
     keys <<= 32
     keys |= columns

@@ -60,7 +60,8 @@ class IterativePattern:
     """The `Pattern` of a symmetric (n, n) matrix with entries at (i, j), as its upper triangle by rows.
 
     `means` are runs of unknowns whose sums the data hardly tell apart, as those of crossed terms. `last_solutions`
-    keeps the solution for each batch of probes, from which that of the next matrix starts.
+    keeps the solution for each batch of probes, from which that of the next matrix starts. `diagonal` has the
+    positions of the diagonal's entries, and `schur` says which unknowns are eliminated before conjugate gradients.
     """
 
     def __init__(
@@ -90,7 +91,11 @@ class IterativePattern:
         self.schur = SchurPattern(self.starts, self.columns, self._longest_independent(means))
 
     def _longest_independent(self, runs: Sequence[slice]) -> Bools:
-        """Flag the longest run whose unknowns meet neither each other nor a constraint, unless it is one or all."""
+        """Return a flag for each unknown, which is set in the longest run that can be eliminated at once.
+
+        No entry may tie two unknowns of that run, and no constraint may involve one. A run of one unknown, or of all,
+        does not count. If no run will do, no flag is set.
+        """
         for run in sorted(runs, key=lambda run: run.start - run.stop):
             in_run = np.zeros(self.n, bool)
             in_run[run] = True
@@ -136,6 +141,8 @@ class ConjugateGradients:
         self._scale = diagonal[:, None] ** -0.5
         self._values = self._rescaled(values)
         self._schur = SchurComplement(pattern.schur, self._values)
+        # C is the constraints' matrix in this scale, and `_C_kept` its columns that the Schur complement keeps. The
+        # factor of C C' serves to project onto the constraints.
         self._C = None
         if pattern.constraints is not None:
             self._C = (pattern.constraints.rows @ sparse.diags(self._scale[:, 0])).tocsr()
@@ -170,7 +177,11 @@ class ConjugateGradients:
         return np.hstack([right[:, :0], *solved]) * self._scale  # the first part serves if there are no columns
 
     def _solve_batch(self, b: Floats, start: Floats | None, tol: float) -> Floats:
-        """Return (I + N)^-1 b within the constraints, for at most `LANES` columns."""
+        """Return (I + N)^-1 b within the constraints, for at most `LANES` columns.
+
+        Conjugate gradients solve the Schur complement's system to the relative residual `tol`, and the eliminated
+        unknowns follow from that. `start` is a guess at the whole solution, or None.
+        """
         width = b.shape[1]
         if width not in (1, LANES):
             return self._solve_batch(np.pad(b, [(0, 0), (0, LANES - width)]), None, tol)[:, :width]
@@ -201,10 +212,14 @@ class ConjugateGradients:
         return entries
 
     def _add_probed(self, z: Floats, batch: int, weight: float, entries: Floats) -> None:
-        """Add to `entries` the symmetric part of weight R z z', where R is what I - N leaves of the inverse."""
+        """Add to `entries` the symmetric part of weight R z z', where R = (I + N)^-1 - (I - N).
+
+        The solution for z is kept under the number `batch`, as the start for the next matrix.
+        """
         pattern = self._pattern
         solved = self._solve_batch(z, pattern.last_solutions.get(batch), _PROBE_TOL)
         pattern.last_solutions[batch] = solved
+        # (I - N) z is 2 z - (I + N) z. The half is there because the kernel adds both z y' and y z'.
         remainder = (solved - 2 * z + self._times(z)) * (weight / 2)
         add_outer_on_pattern(pattern.starts, pattern.columns, z, remainder, entries)
 
@@ -232,9 +247,10 @@ class ConjugateGradients:
         return (even + odd) / 2
 
     def _judge(self, variance_errors: Floats) -> tuple[float, bool]:
-        """Return a standard error's typical relative error in the worst term, and whether the errors will do.
+        """Return a standard error's typical relative error in the worst term, and whether the errors are small enough.
 
-        The relative error of a standard error is half that of its variance.
+        `variance_errors` has the relative error of each diagonal entry of the inverse. That of a standard error is half
+        as large. A term's typical error is the root mean square over its unknowns.
         """
         by_term = [variance_errors[run] for run in self._pattern.means] + [variance_errors]
         typical = max(float(np.sqrt(np.mean(errors**2))) for errors in by_term) / 2
@@ -242,11 +258,12 @@ class ConjugateGradients:
 
     @cached_property
     def entrywise_inverse(self) -> EstimatedInverse:
-        """An inverse whose single entries can be reported.
+        """An inverse whose single entries can be reported: that of the probes if its halves agree, or else of draws.
 
         Probes give good traces, but where levels lie in clusters they mix each entry with all its cluster's.
         """
         even, odd = (half[self._pattern.diagonal] for half in self.inverse_halves)
+        # The relative error of the halves' mean is about their difference over their sum, here kept within 1.
         difference = even - odd
         typical, is_enough = self._judge(difference / np.maximum(even + odd, _TINY).clip(np.abs(difference)))
         return EstimatedInverse(self.inverse, typical) if is_enough else self._inverse_from_draws()
@@ -267,6 +284,7 @@ class ConjugateGradients:
 
         def add_draws(batch: int) -> None:
             z = pattern.random_signs(batch)
+            # This draw has the inverse as its covariance. The next line makes it -N y, the mean given the rest.
             y = self._schur.complete(z, inverse_root(self._complement_times, self._project(z[pattern.schur.kept])))
             y -= self._times(y) * ~is_constrained[:, None]
             add_outer_on_pattern(pattern.starts, pattern.columns, y, y, sums[batch % 2])
@@ -275,6 +293,7 @@ class ConjugateGradients:
         for n_batches in range(2, max_draws // LANES + 1, 2):
             pattern.map(add_draws, range(n_batches - 2, n_batches))
             n_draws = LANES * n_batches
+            # Only the drawn part of a variance has an error, which for a mean of n squares is about sqrt(2 / n) of it.
             drawn = sums[:, pattern.diagonal].sum(0) / (2 * n_draws)
             drawn_share = drawn / np.maximum(exact[pattern.diagonal] + drawn, _TINY)
             typical, is_enough = self._judge(drawn_share * np.sqrt(2 / n_draws))
@@ -298,6 +317,7 @@ class ConjugateGradients:
         if pattern.constraints is not None:
             exact += self._CCt.logdet - np.log(pattern.constraints.pin_weights).sum()
 
+        # The trace of the series' remainder is the mean over probes, which are added until it is precise enough.
         samples = np.zeros(0)
         for first in range(0, 2 * _LOGDET_ROUNDS, 2):
             more = pattern.map(lambda batch: self._log_remainders(self._probes(batch)), range(first, first + 2))

@@ -87,6 +87,7 @@ def _spectra(record: _KrylovRecord) -> Iterator[tuple[int, Floats, Floats]]:
         n_steps = int((lengths > 0).sum())
         if not n_steps:
             continue
+        # The tridiagonal matrix follows from the step lengths and the ratios of successive residuals' squares.
         ratios = squares[1:n_steps] / squares[: n_steps - 1]
         reciprocals = 1 / lengths[:n_steps]
         diagonal = reciprocals + np.append(0, ratios * reciprocals[:-1])
@@ -106,11 +107,13 @@ def logarithms(times: Times, z: Floats) -> Floats:
 def inverse_root(times: Times, z: Floats) -> Floats:
     """Return A^(-1/2) z, as a weighted sum of the residuals. Those are made a second time rather than kept."""
     record = _record_of(times, z)
+    # With T the tridiagonal matrix, the result is |z| times the normalised residuals times T^(-1/2) e_1.
     weights = np.zeros(record.lengths.shape)
     for column, values, vectors in _spectra(record):
         squares = record.squares[: len(values), column]
         weights[: len(values), column] = vectors @ (vectors[0] / np.sqrt(values)) * np.sqrt(squares[0] / squares)
 
+    # The recorded steps of conjugate gradients are taken again, and each residual is added with its weight.
     out = np.zeros(z.shape)
     residual = z.copy()
     direction = np.zeros(z.shape)

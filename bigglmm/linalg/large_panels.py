@@ -37,6 +37,7 @@ def _signed_cholesky(square: Floats, negative: slice) -> None:
         if not panels.signed_cholesky(square.T, negative.start, negative.stop):
             raise NotPositive
         return
+    # The positive, the negative and the last positive columns are factored as three blocks, each with its sign.
     runs = (1.0, 0, negative.start), (-1.0, negative.start, negative.stop), (1.0, negative.stop, len(square))
     for sign, start, stop in runs:
         if start == stop:
@@ -75,6 +76,7 @@ def factor_panel(panel: Panel, negative: slice, update: Floats) -> None:
         inplace.solve_triangle(square, rest, transposed=True)
         _signed_gram(rest, negative, update.T)
         rest /= signed_roots[:, None]
+    # R'SR becomes LDL': the rows are scaled to a unit diagonal, in whose place the pivots are stored.
     square /= roots[:, None]
     np.fill_diagonal(square, signed_roots * roots)
 
@@ -94,6 +96,7 @@ def _invert_square(square: Floats, negative: slice, out: Floats) -> None:
     if negative.start == negative.stop:
         inplace.square_triangle(out)
         return
+    # S is I less 2 at the negative pivots, so those columns' product is taken off twice.
     negative_columns = np.triu(out[:, negative], -negative.start)
     inplace.square_triangle(out)
     inplace.gram(np.asfortranarray(negative_columns.T), out, scale=-2, add=True)
@@ -106,6 +109,8 @@ def invert_panel(panel: Panel, negative: slice, later_inverse: Floats, out: Pane
     """
     _invert_square(panel.square, negative, out.square)
     if panel.rest.size:
+        # With W = square^-1 rest, the inverse has -W later_inverse beside the square, and the square gains W
+        # later_inverse W'.
         solved = panel.rest.copy("F")
         inplace.solve_triangle(panel.square, solved, unit_diagonal=True)
         inplace.times_symmetric(solved, later_inverse.T, out.rest, scale=-1)

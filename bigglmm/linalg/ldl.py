@@ -80,6 +80,10 @@ class SupernodalPattern:
         self.diagonal = self.locate(everything, everything)
 
     def _negative_columns(self, stages: Ints) -> dict[int, slice]:
+        """Return, for each large supernode, the slice of its columns that are constraints.
+
+        A supernode's columns are sorted by stage, so counting the earlier stages gives the ends of the slice.
+        """
         if not self.large:
             return {}
         stages = stages[self.order]
@@ -132,7 +136,8 @@ class SupernodalPattern:
     def _has_right_signs(self, pivots: Floats) -> bool:
         """Return whether the pivots show a matrix that is positive definite within its constraints.
 
-        Signed weights may leave it so only there. Some signs then change places, but their counts stay.
+        Usually each constraint has a negative pivot, and all others are positive. With negative weights the matrix may
+        be definite only within the constraints. Some signs then change places, but the number of each stays the same.
         """
         if (pivots * self._signs > 0).all():
             return True
@@ -173,7 +178,12 @@ class SupernodalPattern:
         beyond: Floats,
         least_pivots: Floats = _NO_LEAST_PIVOTS,
     ) -> None:
-        """Factor some runs of supernodes in place. Those after a run are updated in `beyond`, at `offsets`."""
+        """Factor some runs of supernodes in place in `values`.
+
+        Their updates to supernodes after the run go to `beyond`, which is `values` or a thread's copy of the top of the
+        tree. `offsets` says where each panel starts in the array that has it. If `least_pivots` is given, a column
+        whose pivot is at or below its value there is removed.
+        """
         supernodes = self.supernodes._replace(offsets=offsets)
         targets = np.empty(self.height, np.int64)
         space = np.empty(self.largest_update**2)
@@ -240,6 +250,7 @@ class LDL:
     def solve(self, right: Floats) -> Floats:
         pattern = self._pattern
         b = np.array(right, float, order="C")
+        # Each branch substitutes forward with L and then back with D L'. A kernel goes back if its range is reversed.
         if b.shape[1] <= _FEW_SIDES and pattern.size > _WIDE * len(pattern.unknowns):
             part = np.empty((b.shape[1], pattern.height))
             panels.substitute_wide(*self._layout, 0, pattern.supernodes.n, self._values, b, part)
@@ -267,6 +278,7 @@ class LDL:
         # A run of small supernodes starts at each of these, and ends at the next large one or at the last of all.
         lows = [first, *(s + 1 for s in large)]
 
+        # Forward, solving with L.
         for low, s in zip(lows, large, strict=False):
             panels.substitute(*layout, low, s, self._values, b)
             square, rest = pattern.panel(s, self._values)
@@ -276,6 +288,7 @@ class LDL:
             b[below] -= rest.T @ solved
         panels.substitute(*layout, lows[-1], pattern.supernodes.n, self._values, b)
 
+        # Backward, solving with D L'.
         panels.substitute(*layout, pattern.supernodes.n, lows[-1], self._values, b)
         for low, s in zip(reversed(lows[:-1]), reversed(large), strict=True):
             square, rest = pattern.panel(s, self._values)

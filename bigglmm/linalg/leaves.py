@@ -21,6 +21,7 @@ class Leaves:
         self._n_rows = len(supernodes.supernode_of)
         self._starts = supernodes.starts
         n_entries = supernodes.starts[n_leaves]
+        # Transposing a matrix of the entries' positions lists, for each row, its leaves and where their entries lie.
         positions = np.arange(n_entries, dtype=np.int32 if n_entries < 2**31 else np.int64)
         by_leaf = positions, supernodes.rows[:n_entries], supernodes.starts[: n_leaves + 1]
         by_row = sparse.csr_matrix(by_leaf, (n_leaves, self._n_rows)).tocsc()

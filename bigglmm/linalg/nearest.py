@@ -19,7 +19,11 @@ _FURTHEST = 1e100  # steps, so that a squared distance stays finite
 
 
 class _KdTree(NamedTuple):
-    """A tree as `kernels.kd_tree` describes it. The second half of its nodes are the leaves."""
+    """A k-d tree, in which node 1 is the root, node i has the children 2i and 2i + 1, and the second half are leaves.
+
+    `points` are in the tree's order, and `ids` are their original numbers. `ends`, (n_nodes, 2), is each node's run of
+    points, and `boxes`, (n_nodes, d, 2), is its bounding box.
+    """
 
     points: Floats
     ids: Ints
@@ -71,6 +75,7 @@ class Maximin:
         return np.ascontiguousarray(np.rint(np.clip((places - self._origin) / self._step, -_FURTHEST, _FURTHEST)))
 
     def _nearest(self, places: Floats, before: Ints, count: int) -> Ints:
+        """Return the `count` nearest points to each place on the lattice, among those ranked below its `before`."""
         out = np.empty((len(places), count), np.int32)
         find_nearest(*self._tree, self._ranks, self._earliest, places, before, out)
         return out
@@ -82,5 +87,8 @@ class Maximin:
         return out
 
     def among_first(self, n_first: int, places: Floats, count: int) -> Ints:
-        """Return the same for other places, among the first `n_first` points of the order."""
+        """Return each place's nearest among the first `n_first` points of the order.
+
+        The result is (n_places, count), with the nearest first, and -1 where there are too few.
+        """
         return self._nearest(self._on_lattice(places), np.full(len(places), n_first, np.int32), count)

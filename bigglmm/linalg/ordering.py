@@ -34,6 +34,7 @@ def best_elimination(i: Ints, j: Ints, n: int, budget: float = np.inf) -> Elimin
     is_edge = i != j
     i = i[is_edge]
     j = j[is_edge]
+    # The first order tried takes the unknowns with the fewest neighbours first.
     order = np.argsort(np.bincount(i, minlength=n) + np.bincount(j, minlength=n), kind="stable")
     cheap = min(_CHEAP * (n + len(i)) + _TRIVIAL, budget)
     by_degree = Elimination(i, j, order, cheap)
@@ -81,6 +82,7 @@ def _reduce_fill(starts: Ints, columns: Ints, budget: float) -> Ints | None:
     if _fills_in(sparse.csr_matrix((np.ones(len(columns), bool), columns, starts), (n, n))):
         return None
     rows = row_indices(starts)
+    # Among the unknowns that remain, a hub has very many neighbours, and the others are the core.
     goes_first = _without_fill(starts, rows, columns)
     remains = ~goes_first
     is_kept = remains[rows] & remains[columns]
@@ -108,6 +110,7 @@ def _without_fill(starts: Ints, rows: Ints, columns: Ints) -> Bools:
     earlier = columns
     is_taken = np.zeros(n, bool)
     while True:
+        # Each remaining edge joins an `earlier` unknown to a `later` one. A parent is the first later neighbour.
         parent = np.full(n, n, later.dtype)
         np.minimum.at(parent, earlier, later)
         is_ready = ~is_taken & (np.bincount(later, minlength=n) == 0)
@@ -126,6 +129,7 @@ def _fills_in(lower: sparse.csr_matrix) -> bool:
     """Return whether the first unknowns tie most pairs of the others, as crossed terms do. No order then helps."""
     later = np.flatnonzero(np.diff(lower.indptr))
     step = -(-len(later) // _SAMPLED)
+    # For a sample of the unknowns that have an earlier neighbour, find all those with which each shares one.
     shared_neighbours = lower @ lower[later[::step]].T
     return bool(np.median(np.bincount(shared_neighbours.indices)) > _FILLED * len(later))
 

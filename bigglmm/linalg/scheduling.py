@@ -62,7 +62,10 @@ def _share_out(subtrees: list[_Subtree], n_threads: int) -> list[_ThreadLoad]:
 
 
 def _parents(supernodes: Supernodes, first: int) -> Ints:
-    """Return the parent of each supernode from `first` on, counted from there. That of a root is their number."""
+    """Return the parent of each supernode from `first` on, counted from there.
+
+    The parent is the supernode of the first row below the square. A root gets the count of those supernodes.
+    """
     width = np.diff(supernodes.first)[first:]
     is_root = np.diff(supernodes.starts)[first:] == width
     first_row_below = supernodes.rows[np.where(is_root, 0, supernodes.starts[first:-1] + width)]
@@ -76,6 +79,7 @@ def split_tree(supernodes: Supernodes, first: int, costs: Floats, threads: int) 
     """
     parent = _parents(supernodes, first)
     n = len(parent)
+    # For the subtree under each supernode: its cost, its number of supernodes, and the lowest of them.
     cost = costs[first:].copy()
     count = np.ones(n, np.int64)
     lowest = np.arange(n)

@@ -19,9 +19,11 @@ _N_STAGES = 3
 
 
 class Supernodes(NamedTuple):
-    """Supernode s has the columns from first[s], and the sorted rows from rows[starts[s]], which begin with those.
+    """The layout of a factor, in which the columns of each supernode are stored as one dense panel.
 
-    Its panel, of those rows by those columns, is stored by rows from offsets[s]. `supernode_of` has each column's.
+    Supernode s has the columns from first[s] up to first[s + 1]. Its sorted rows are rows[starts[s] : starts[s + 1]],
+    and begin with those columns. Its panel, of those rows by those columns, is stored by rows from offsets[s].
+    `supernode_of` gives the supernode of each column.
     """
 
     first: Ints
@@ -91,6 +93,7 @@ class Elimination:
         supernode_of = number[top]
         former = np.argsort(_N_STAGES * supernode_of + stages[self.order], kind="stable")
 
+        # List each supernode's rows. `former` has, for each column of the new order, its position in the old.
         width = width[tops]
         height = width + self.n_below[tops]
         starts = _starts_of(height)

@@ -141,14 +141,17 @@ class ChunkCache:
         batch: str,
         combine: Combine | None,
     ) -> tuple[list[CachedChunk], object]:
-        """Do as `make` does, with each of the old chunks as a source."""
+        """Keep the chunks of `function(old_chunk, *args)` for each old chunk, and return them with their summaries."""
         sources = ((cached.get(), cached.recompute) for cached in old_chunks)
         return self.make(function, sources, args, batch, combine)
 
     def join(
         self, function: ChunkFunction, old_chunks: list[CachedChunk], args: tuple[object, ...], batch: str
     ) -> tuple[list[CachedChunk], object]:
-        """Do as `make` does, with one source that yields the old chunks. The list is emptied as they are read."""
+        """Keep the chunks that one call of `function` makes of all the old ones, and return them with their summaries.
+
+        The function gets an iterator over the old chunks, and their list is emptied as they are read.
+        """
         recomputers = [cached.recompute for cached in old_chunks if cached.recompute is not None]
         can_recompute = len(recomputers) == len(old_chunks)
         recompute_source = partial(_recompute_each, recomputers) if can_recompute else None
@@ -222,6 +225,7 @@ def reserve_in_all(n_bytes: int) -> None:
 def _chunks_and_summaries(
     function: ChunkFunction, source: object, args: tuple[object, ...]
 ) -> Iterator[tuple[object, object]]:
+    """Call the function, and return an iterator of (chunk, summary), whether it returns one pair or yields several."""
     result = function(source, *args)
     return iter([result]) if isinstance(result, tuple) else result
 

@@ -109,6 +109,7 @@ class ClusterExecutor(Executor):
         if items and _is_dask_partition(items[0]):
             partitions, frames = self._compute_frames(items)
             return self._submit_each(task, calls, map(Opaque, partitions), frames)
+        # These items are pairs of a number and a partition.
         if items and isinstance(items[0], tuple) and _is_dask_partition(items[0][-1]):
             numbers = [number for number, _ in items]
             partitions, frames = self._compute_frames([partition for _, partition in items])
@@ -137,7 +138,10 @@ class ClusterExecutor(Executor):
         return stored, results_by_chunk(summaries, combine)
 
     def _gather(self, futures: list[Future], combine: Combine | None, label: str | None) -> object:
-        """Return the results, combined or as a list. The list is emptied, so that each is freed once it is combined."""
+        """Return the futures' results, combined or as a list.
+
+        `futures` is emptied, so that each result is freed on its worker once it is combined.
+        """
         self.passes += 1
         with self.progress.bar(label, len(futures)) as advance:
             if type(self.progress) is not Progress:  # the base class shows nothing

@@ -30,7 +30,10 @@ def results_by_chunk(results: Any, combine: Combine | None) -> object:
 
 
 class JoinTask(NamedTuple):
-    """One task of the second half of an exchange. It takes the parts with this number from each of those tasks."""
+    """One task of the second half of an exchange.
+
+    `sources` are tasks of the first half, which split their chunks. From each it takes the parts numbered `part`.
+    """
 
     sources: range
     part: int

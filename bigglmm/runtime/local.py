@@ -186,6 +186,7 @@ class LocalExecutor(Executor):
         oversubscribe: bool,
     ) -> object:
         """Run tasks on as many threads as the workspace allows. Return their results combined, or else as a list."""
+        # Extra threads divide the same total of workspace, and each must get at least memory.WORKSPACE.
         total_workspace = self._task_threads * self._cache.workspace
         wanted_threads = 2 * self._task_threads if oversubscribe else self._task_threads
         allowed_threads = min(wanted_threads, total_workspace // memory.WORKSPACE)
@@ -260,6 +261,7 @@ class LocalStored(Stored):
         self, function: Task, plan: list[JoinTask], n_parts: int, args: tuple[object, ...], label: str | None
     ) -> Stored:
         chunks_by_task = self._live_chunks()
+        # A source has the `n_parts` parts of each of its chunks in turn, so a stride picks those with one number.
         inputs = {
             index: [cached for source in task.sources for cached in chunks_by_task[source][task.part :: n_parts]]
             for index, task in enumerate(plan)

@@ -102,6 +102,7 @@ class _ThreadLimits:
         return threads < min(self._limits, default=math.inf)
 
     def _pools(self) -> list[_NativePool]:
+        """Return the pools of BLAS and of Arrow. BLAS is searched for again only after an import that may load one."""
         importers = _blas_importers_loaded()
         if importers != self._importers_searched:
             self._blas_pools = _find_blas_pools()

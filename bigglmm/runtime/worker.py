@@ -84,6 +84,7 @@ class WorkerChunks:
 def _receive(
     contents: list[tuple[object, str, Recompute | None]], memory_limit: int | None, summary: object
 ) -> WorkerChunks:
+    """Rebuild unpickled `WorkerChunks` in this worker's cache, from each one's (chunk, batch, recompute)."""
     cache = _worker_cache(memory_limit)
     chunks = [cache.add(chunk, batch, recompute) for chunk, batch, recompute in contents]
     return WorkerChunks(chunks, memory_limit, summary)
@@ -136,6 +137,7 @@ def apply_to_item(call: RemoteCall, item: Opaque, frame: object = None) -> objec
 
 
 def apply_to_numbered_partition(call: RemoteCall, item: Opaque, frame: object) -> object:
+    """Return the call's result on a (number, partition), once the partition has the frame that was computed."""
     number, partition = item.value
     return _apply(call, (number, partition.resolved(frame)))
 
