@@ -100,6 +100,7 @@ class Disk:
         self.write(path, data)
 
     def move(self, source: str, target: str) -> None:
+        """Move a file in one step. It takes the permissions of any that it replaces."""
         self.copy_permissions(target, source)
         os.replace(source, target)
 
@@ -142,6 +143,7 @@ class Disk:
             os.remove(path)
 
     def remove_unless_locked(self, path: str) -> None:
+        """Remove a file or a folder, unless a writer that is still alive has locked it."""
         with _flock(path, wait=False) as is_free, suppress(FileNotFoundError):
             if is_free:
                 self.remove(path)
@@ -251,6 +253,7 @@ class RemoteStore:
             self.remove(path)
 
     def make_folder(self, folder: str) -> list[str]:
+        """Make a folder if the store has such things. Return an empty list, so that a failure removes no folders."""
         if self._has_folders:  # an object store's makedirs() would create a misspelt bucket
             self._request("makedirs", folder, exist_ok=True)
         return []

@@ -168,6 +168,7 @@ def _folders_to_read(backend: Backend, root: str, names: Sequence[str]) -> list[
 
 
 def _read_first(backend: Backend, folders: list[str], name: str) -> bytes | None:
+    """Return a file's contents from the first of some folders that has it, or None if none has."""
     for folder in folders:
         with suppress(FileNotFoundError, NotADirectoryError):
             return backend.read(f"{folder}/{name}")
@@ -219,7 +220,10 @@ class StagingFolder:
             store.write_bytes(ownership.through_links(f"{self._root}/{name}"), data)
 
     def _commit(self, names: Sequence[str], stale: Collection[str], links: Collection[str]) -> None:
-        """Put the staged files in place under the lock, and remove the old ones that match a `stale` pattern."""
+        """Put the staged files in place under the lock, and remove the old ones that match a `stale` pattern.
+
+        links: the names that are symbolic links in the output folder, which are left for `commit` to write through.
+        """
         backend = self.backend
         root = self._root
 
@@ -234,6 +238,7 @@ class StagingFolder:
             present = self._names_in(root)
             for name in set(present) & set(names):
                 backend.copy_permissions(f"{root}/{name}", f"{self.native_path}/{name}")
+            # If nothing in the output folder is to stay, the two folders may be swapped in one step, with no record.
             replaces_whole_folder = _is_beside(self._name) and all(map(is_leaving, present))
             if replaces_whole_folder and backend.swap_folders(self.native_path, root):
                 return
@@ -256,6 +261,7 @@ class StagingFolder:
                 raise self._refusal("one of its files' names is taken by a folder. Move that away.")
 
     def _record_and_finish(self, record: _CommitRecord) -> None:
+        """Write the commit record and carry it out. `is_recorded` is true for as long as the record may stand."""
         try:
             self.backend.create(f"{self._root}/{RECORD}", json.dumps(record).encode())
         except FileExistsError:

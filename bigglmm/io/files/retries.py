@@ -120,6 +120,7 @@ def _class_names(error: BaseException) -> set[str]:
 
 
 def _is_permanent(error: BaseException) -> bool:
+    """Return whether an error is an unknown host, a bad certificate or one of our own refusals."""
     is_unknown_host = isinstance(error, socket.gaierror) and error.errno != socket.EAI_AGAIN
     return is_unknown_host or isinstance(error, BigGLMMError | ssl.SSLCertVerificationError)
 

@@ -36,6 +36,7 @@ def flatten(value: object, arrays: dict[str, Array]) -> Any:
 
 
 def _with_finite_numbers(value: object) -> object:
+    """Return nested values with each NaN or infinity replaced by its `$number` tag."""
     if isinstance(value, dict):
         return {key: _with_finite_numbers(part) for key, part in value.items()}
     if isinstance(value, list | tuple):

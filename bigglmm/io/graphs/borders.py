@@ -19,9 +19,10 @@ _DATE_LINES = (180.0, 20_037_508.342789244)  # in degrees, and in the metres of 
 
 
 class Touching(NamedTuple):
-    """The pairs (n, 2) of areas that come within the tolerance of each other.
+    """The pairs (n, 2) of areas that come within the tolerance of each other, by their positions among the polygons.
 
-    n_bridged: how many of them have a gap. missed: pairs with a wider one, which `bridging_tolerance` would bridge.
+    n_bridged: how many of them have a gap.
+    missed: the pairs (m, 2) that run side by side across a wider gap, which `bridging_tolerance` would bridge.
     """
 
     pairs: Ints
@@ -32,7 +33,11 @@ class Touching(NamedTuple):
 
 
 def _rounding(points: Floats, narrow: float) -> float:
-    """Return how far storing the coordinates can have moved a vertex from a line between two others."""
+    """Return how far storing the coordinates can have moved a vertex from a line between two others.
+
+    points: the vertices (n, 2), of which at most 20,000 are tried for the fewest decimals that hold them.
+    narrow: the widest gap that may be a flaw. Rounding that is coarser than that is not allowed for.
+    """
     points = points[:: len(points) // 20_000 + 1]
     noise = 1e-14 * float(np.abs(points).max())
     for digits in range(13):
@@ -50,7 +55,11 @@ def _snap(points: Floats, crs: Any) -> float:
 
 
 def _round_the_globe(polygons: Array, radius: float) -> tuple[Array, Ints]:
-    """Return the polygons with a copy, one turn to the east, of each at the date line; and the area of each."""
+    """Return the polygons, with a copy one turn to the east of each that reaches the date line at the map's left.
+
+    Copies are made only if some polygon reaches the map's right edge as well, which it does by coming within `radius`
+    of it. The second array gives, for each polygon returned, the position of its original.
+    """
     west, _, east, _ = shapely.bounds(polygons).T
     areas = np.arange(len(polygons))
     for line in _DATE_LINES:
@@ -74,12 +83,14 @@ def _contacts(polygons: Array, tolerance: float | None, crs: Any) -> Touching:
     if not np.isfinite(points).all() or not len(points):
         raise ValueError("they have no coordinates, or infinite ones")
     narrow = _NARROW * float(np.median(np.sqrt(shapely.area(polygons))))
+    # Gaps up to `allowed` are bridged. Those up to `radius` are looked at, to find borders that would be missed.
     if tolerance is None:
         allowed = max(_rounding(points, narrow), min(_snap(points, crs), narrow))
         radius = max(allowed, narrow)
     else:
         allowed = radius = float(tolerance)
     polygons, areas = _round_the_globe(polygons, max(radius, narrow))
+    # The candidates are the pairs whose bounding boxes come within the radius.
     boxes = shapely.box(*(shapely.bounds(polygons) + radius * np.array([-1, -1, 1, 1])).T)
     candidates = shapely.STRtree(polygons).query(boxes).T
     candidates = candidates[candidates[:, 0] < candidates[:, 1]]
@@ -91,6 +102,7 @@ def _contacts(polygons: Array, tolerance: float | None, crs: Any) -> Touching:
     gaps = shapely.distance(*polygons[near.T])
     is_bridged = gaps <= allowed
     apart = near[~is_bridged]
+    # A gap that is not bridged is a missed border if the two outlines stay within the radius for a long way.
     one_side, other_side = shapely.boundary(polygons[apart.T])
     shared_lengths = shapely.length(shapely.intersection(one_side, shapely.buffer(other_side, radius, quad_segs=1)))
     is_border = shared_lengths > _LONG * radius

@@ -41,6 +41,7 @@ def filled_down(columns: Columns) -> Columns:
         gaps = [j for j, word in enumerate(column) if word is None]
         # An area's name and its code are both left out, though the Census's list lacks one name where it has a code.
         is_like_the_first = all(first[j] is None for j in gaps) and len(gaps) > 0.9 * first.count(None)
+        # A column in the table's first half is filled if a quarter or more of it is empty, where the first one is.
         if column[0] is not None and 4 * len(gaps) >= len(column) and is_like_the_first:
             repeated = list(column)
             for j in gaps:
@@ -57,13 +58,16 @@ def _could_be_ends(a: Sequence[Id], b: Sequence[Id]) -> bool:
 
 
 def _worth_as_ids(column: Sequence[Id]) -> tuple[int, bool]:
-    """Rank the column that tells most areas apart first, and then codes before names."""
+    """Return a key that ranks columns of ids: the number of distinct words, and then whether all look like codes."""
     words = {word for word in column if word}
     return len(words), all(" " not in word and any(map(str.isdigit, word)) for word in words)
 
 
 def _find_ends(columns: Columns, place: str, notes: list[Finding]) -> Ends:
-    """Return the two columns of ids, which are the first two unless there is good reason."""
+    """Return the names of the two columns of ids, and add to the notes if they are in doubt.
+
+    They are the first two, unless the first only numbers the rows, or the first two are an area's id and its name.
+    """
     names = list(columns)[:_MAX_COLUMNS]
     first, second = names[:2]
     is_called_from = _FROM.fullmatch(first) is not None
@@ -96,13 +100,18 @@ def _find_ends(columns: Columns, place: str, notes: list[Finding]) -> Ends:
 
 
 def _lists_all_pairs(a: Sequence[Id], b: Sequence[Id]) -> bool:
+    """Return whether two columns hold every pair of their areas, of which there are more than three."""
     pairs = {frozenset(pair) for pair in zip(a, b, strict=True) if pair[0] != pair[1]}
     n_areas = len(frozenset().union(*pairs))
     return n_areas > 3 and 2 * len(pairs) == n_areas * (n_areas - 1)
 
 
 def _find_flag(columns: Columns, ends: Ends, place: str, notes: list[Finding]) -> str | None:
-    """Return the column that says which of the pairs are neighbours, if there is one."""
+    """Return the column that says which of the pairs are neighbours, if there is one.
+
+    It is the one column with zeros whose name suggests that, with columns of only 0 and 1 preferred. In a table of all
+    pairs, a column of 0 and 1 may have any name. Several candidates are refused.
+    """
     with_zeros = {}
     for name, column in columns.items():
         numbers = None if name in ends else numbers_in(column)
@@ -146,6 +155,8 @@ def _refuse_half_links(pairs: list[_ListedPair], linked: list[_ListedPair], firs
     """Refuse a row with one id where that must be a link that has lost its other end.
 
     An id alone on a row is an island, or in a list of each link once, an area whose links have all been given.
+
+    pairs: those of all rows. linked: those of them that are links. first: the first column of ids.
     """
     starts = set() if names_areas(first) else {pair.start for pair in linked}
     broken: list[Id] = [pair.end for pair in pairs if pair.start is None and pair.end is not None]

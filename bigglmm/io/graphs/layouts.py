@@ -28,6 +28,7 @@ _WIDE = 12  # columns; more that are named by numbers are a matrix's
 
 
 def _links_of_lists(areas: Sequence[Id], lists: Sequence[Sequence[Id]], place: str, reading: str) -> Links:
+    """Return the links from each area to those in its list. reading: how the table was understood, for messages."""
     starts = [area for area, neighbours in zip(areas, lists, strict=True) for _ in neighbours]
     ends = [other for neighbours in lists for other in neighbours]
     return Links(starts, ends, areas, "named", place, reading=reading)
@@ -67,6 +68,8 @@ def links_across_columns(columns: Columns, place: str, *, only_if_mutual: bool) 
     def neighbours_in(cells: Sequence[Id]) -> list[Id]:
         return [word for word in cells if word and (word != "0" or word in known)]
 
+    # Read all further columns as neighbours, and also without a first or last one that counts the rest. The reading
+    # under which most links are listed both ways is taken.
     readings = [list(map(neighbours_in, rows))]
     for count, rest in ((0, slice(1, None)), (-1, slice(-1))):
         if all(row[count] == str(len(neighbours_in(row[rest]))) for row in rows):
@@ -79,6 +82,7 @@ def links_across_columns(columns: Columns, place: str, *, only_if_mutual: bool) 
         return links
     if only_if_mutual or len(others) == 2 or ROW_NUMBER.fullmatch(key):
         return None
+    # With one-sided links, the layout is plausible only if no row repeats an id and most neighbours are areas.
     has_repeats = any(len({area, *row}) <= len(row) for area, row in zip(areas, lists, strict=True))
     are_mostly_areas = sum(other in known for other in links.b) > 0.9 * len(links.b)
     return links if not has_repeats and are_mostly_areas and mutual_share > 0.3 else None

@@ -17,6 +17,7 @@ _SHORT = 6  # rows, below which an edge list may be square by chance
 def _column_of_sums(entries: Floats) -> int | None:
     """Return the position of a first or last column that sums the others in every row, but perhaps in a corner."""
     for j in (entries.shape[1] - 1, 0):
+        # A column that sums the others is half of the whole row's sum.
         wrong = np.flatnonzero(~np.isclose(2 * entries[:, j], entries.sum(1), rtol=1e-3))
         is_empty_corner = len(wrong) == 1 and wrong[0] in (0, len(entries) - 1) and not entries[wrong[0], j]
         if (is_empty_corner or not len(wrong)) and entries[:, j].max() > entries[1:-1, 1:-1].max(initial=0):
@@ -35,6 +36,7 @@ def _without_margins(columns: Columns) -> Columns:
     first = 1 if has_row_names else 0
     if None in numbers[first:]:
         return columns
+    # `first` is the first column of numbers, and `entries` has the table's rows and its columns from there on.
     entries = np.array(numbers[first:], float).T
     sum_column = _column_of_sums(entries)
     sum_row = _column_of_sums(entries.T)
@@ -60,6 +62,8 @@ def links_in_matrix(columns: Columns, place: str) -> Links | None:
     prefix = os.path.commonprefix(heads).rstrip("0123456789")  # as the X or V that R puts before a number
     bare_heads = [head.removeprefix(prefix) for head in heads]
     matching_heads = next((words for words in (heads, bare_heads) if areas and set(words) == set(areas)), None)
+    # If the header names the rows' areas, put the columns in the rows' order. If not, a table without zeros, or a small
+    # one that is not symmetric, is taken for no matrix.
     if matching_heads is not None and areas:
         position_of = {head: j for j, head in enumerate(matching_heads)}
         entries = entries[:, [position_of[str(area)] for area in areas]]

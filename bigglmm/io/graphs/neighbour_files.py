@@ -19,7 +19,8 @@ class Links:
 
     areas: all of them, in the source's order, if it can name them.
     directed: whether each link must be listed both ways.
-    form: as in `Neighbours`. weighted: whether weights were ignored. reading: how the source was understood.
+    form: "named"; "edges", which cannot name an island; or "numbered" or "matrix", whose ids are positions.
+    weighted: whether weights were ignored. reading: how the source was understood, for messages.
     has_more: whether its table had further columns that were not used.
     """
 
@@ -79,26 +80,26 @@ def _header(lines: Iterator[tuple[int, list[str]]], place: str) -> tuple[int, in
 
 def _collect(records: list[_AreaRecord], n_areas: int, top: int, place: str, form: str) -> Links:
     """Return the links of some records, which must be of the distinct areas that line `top` declares."""
-    areas: dict[str, int] = {}
+    line_of_area: dict[str, int] = {}
     for line, area, _ in records:
-        if areas.setdefault(area, line) != line:
-            raise _fault(place, line, f"lists area {area!r} again, after line {areas[area]}")
-    if len(areas) != n_areas:
-        raise _fault(place, top, f"declares {n_areas:,} areas, but {len(areas):,} follow")
+        if line_of_area.setdefault(area, line) != line:
+            raise _fault(place, line, f"lists area {area!r} again, after line {line_of_area[area]}")
+    if len(line_of_area) != n_areas:
+        raise _fault(place, top, f"declares {n_areas:,} areas, but {len(line_of_area):,} follow")
     for line, area, others in records:
         for other in others:
-            if other not in areas:
+            if other not in line_of_area:
                 raise _fault(place, line, f"gives {area!r} the neighbour {other!r}, which is not an area of the file")
-    a = [record.area for record in records for _ in record.neighbours]
-    b = [other for record in records for other in record.neighbours]
-    return Links(a, b, list(areas), form, place)
+    starts = [record.area for record in records for _ in record.neighbours]
+    ends = [other for record in records for other in record.neighbours]
+    return Links(starts, ends, list(line_of_area), form, place)
 
 
 def read_gal(text: str, place: str) -> Links:
     """Read a GAL file: a line with an area and its number of neighbours, and then a line with those."""
     lines = _lines(text)
     records = []
-    n_areas, top = _header(lines, place)
+    n_areas, header_line = _header(lines, place)
     for line, words in lines:
         if len(words) != 2:
             raise _fault(place, line, "should hold an area and its number of neighbours")
@@ -107,39 +108,39 @@ def read_gal(text: str, place: str) -> Links:
         if len(others) != count:
             raise _fault(place, below, f"lists {len(others)} neighbours, but line {line} says {count}")
         records.append(_AreaRecord(line, words[0], others))
-    return _collect(records, n_areas, top, place, "named")
+    return _collect(records, n_areas, header_line, place, "named")
 
 
 def read_inla(text: str, place: str) -> Links:
     """Read an INLA file: on each line an area, its number of neighbours, and those."""
     lines = _lines(text)
     records = []
-    n_areas, top = _header(lines, place)
+    n_areas, header_line = _header(lines, place)
     for line, words in lines:
         if len(words) < 2 or _count(words[1], place, line) != len(words) - 2:
             said = f", but says {words[1]}" if len(words) > 1 else " and no count"
             raise _fault(place, line, f"lists {max(len(words) - 2, 0)} neighbours{said}")
         records.append(_AreaRecord(line, words[0], words[2:]))
-    return _collect(records, n_areas, top, place, "numbered")
+    return _collect(records, n_areas, header_line, place, "numbered")
 
 
 def read_gwt(text: str, place: str) -> Links:
     """Read a GWT file: on each line two areas and a weight."""
     lines = _lines(text)
-    a = []
-    b = []
-    n_areas, top = _header(lines, place)
+    starts = []
+    ends = []
+    n_areas, header_line = _header(lines, place)
     for line, words in lines:
         if len(words) != 3:
             raise _fault(place, line, "should hold two areas and a weight")
-        a.append(words[0])
-        b.append(words[1])
-    areas = list(dict.fromkeys(a + b))
+        starts.append(words[0])
+        ends.append(words[1])
+    areas = list(dict.fromkeys(starts + ends))
     if len(areas) > n_areas:
-        raise _fault(place, top, f"declares {n_areas:,} areas, but {len(areas):,} follow")
+        raise _fault(place, header_line, f"declares {n_areas:,} areas, but {len(areas):,} follow")
     if len(areas) < n_areas:  # the file cannot name its islands
-        return Links(a, b, None, "edges", place, weighted=True)
-    return Links(a, b, areas, "named", place, weighted=True)
+        return Links(starts, ends, None, "edges", place, weighted=True)
+    return Links(starts, ends, areas, "named", place, weighted=True)
 
 
 def read_bugs(text: str, place: str) -> Links:
@@ -152,19 +153,19 @@ def read_bugs(text: str, place: str) -> Links:
         line = text.count("\n", 0, match.start()) + 1
         return [_count(word, place, line) for word in match[1].replace(",", " ").split()], line
 
-    counts, top = vector("num")
+    counts, num_line = vector("num")
     others, line = vector("adj")
     if sum(counts) != len(others):
         raise _fault(
             place,
             line,
-            f"has {len(others):,} neighbours in adj, but num on line {top} sums to {sum(counts):,}",
+            f"has {len(others):,} neighbours in adj, but num on line {num_line} sums to {sum(counts):,}",
         )
     stray = [other for other in others if not 1 <= other <= len(counts)]
     if stray:
         raise _fault(place, line, f"has the neighbour {stray[0]} in adj, but areas run from 1 to {len(counts)}")
-    a = [area for area, count in enumerate(counts, 1) for _ in range(count)]
-    return Links(a, others, list(range(1, len(counts) + 1)), "numbered", place)
+    starts = [area for area, count in enumerate(counts, 1) for _ in range(count)]
+    return Links(starts, others, list(range(1, len(counts) + 1)), "numbered", place)
 
 
 def read_neighbour_file(text: str, place: str, suffix: str) -> Links | None:
@@ -174,6 +175,7 @@ def read_neighbour_file(text: str, place: str, suffix: str) -> Links | None:
     named = {".gal": read_gal, ".gwt": read_gwt, ".graph": read_inla, ".adj": read_inla}
     if suffix in named:
         return named[suffix](text, place)
+    # Without a telling suffix, the first line must be a count of areas, alone or as the second of four words after a 0.
     _, first = next(_lines(text[:4096]), (0, [""]))
     if not (_is_count(first[0]) and (len(first) == 1 or (len(first) == 4 and first[0] == "0"))):
         return None
@@ -187,5 +189,6 @@ def read_neighbour_file(text: str, place: str, suffix: str) -> Links | None:
 
 
 def _line_of(fault: BigGLMMError) -> int:
+    """Return the number of the line that a refusal names, or 0 if it names none."""
     match = re.match(r"Line (\d+)", str(fault))
     return int(match[1]) if match else 0

@@ -43,7 +43,10 @@ def unpacked(file: File) -> bytes:
 
 
 def _format(source: Source) -> tuple[str, list[File]]:
-    """Return "json", "parquet" or "gis", or nothing if a source's files hold no polygons; and those files."""
+    """Return the format of a source's polygons, and its files.
+
+    The format is "json", "parquet" or "gis", or empty if the files hold no polygons.
+    """
     parquet, others = discover(source.paths or (), source.storage_options)
     with (parquet or others)[0].opened() as handle:
         if parquet:

@@ -95,6 +95,7 @@ def _read(source: Source, table: RowTable, wanted: Sequence[str] | None, notes: 
         return _without_repeated_headers(_select(table, names, notes))
     except BigGLMMError:
         columns: Columns = {}
+    # Some column could not be read, so try them singly. Only the first two, or the wanted ones, must succeed.
     for j, name in enumerate(names[:_MAX_COLUMNS]):  # a further column may hold anything
         try:
             columns |= _select(table, [name], notes)
@@ -148,6 +149,7 @@ def _from_ragged_lines(content: str, source: Source) -> Links | None:
     rows = [row for row in rows if any(row)]
     if len(rows) * max(map(len, rows), default=0) > max(_MAX_RAGGED_CELLS, 20 * len(content)):
         return None
+    # Try the lines as they are, and then without the first, which may be a header.
     for body in (rows, rows[1:]):
         columns = {str(j): list(column) for j, column in enumerate(zip_longest(*body))}
         links = links_across_columns(columns, source.describe(), only_if_mutual=True) if len(columns) > 2 else None

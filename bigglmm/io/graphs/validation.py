@@ -86,7 +86,10 @@ def _are_positions(areas: Array) -> bool:
 
 
 def _with_given_ids(links: Links, areas: Array, given: Array) -> tuple[Array, Array]:
-    """Return the areas as the links call them, and as the user does, whose ids either include or number them."""
+    """Return two matching arrays of the areas: their ids in the links, and their ids as the user gave them.
+
+    The given ids must either include all the links' areas, or be one for each area where the links only number them.
+    """
     if links.form in ("named", "edges") and (Finder(given)(areas) >= 0).all():
         return given, given
     if _are_positions(areas) and len(areas) == len(given):
@@ -99,6 +102,7 @@ def _with_given_ids(links: Links, areas: Array, given: Array) -> tuple[Array, Ar
 
 def _check_symmetry(i: Ints, j: Ints, names: Array, place: str, *, symmetrize: bool) -> list[Finding]:
     """Refuse links from i to j that are not also listed from j to i, or note them if they are to count."""
+    # A link from position i to position j is coded as the one number i * n + j.
     is_one_sided = ~np.isin(j * len(names) + i, i * len(names) + j)
     n_one_sided = int(is_one_sided.sum())
     if not n_one_sided:
@@ -137,6 +141,7 @@ def checked_graph(links: Links, ids: object, *, symmetrize: bool) -> Neighbours:
     _refuse_repeats(areas, links.place)
     if not len(areas):
         raise BigGLMMError(f"There are no areas in {links.place}. Check the graph.")
+    # `areas` are the ids that the links use, and `names` those that the graph will have.
     if ids is not None:
         given = _as_ids(list(ids))
         _refuse_repeats(given, links.place)
@@ -147,6 +152,7 @@ def checked_graph(links: Links, ids: object, *, symmetrize: bool) -> Neighbours:
             _refuse_slips(areas, links.place)
         names = areas
         form = "numbered" if links.form == "named" and _are_positions(areas) else links.form
+    # Turn each link's two ids into positions among the areas, which are negative for an unknown id.
     find = Finder(areas)
     i = find(starts).astype(np.int64)
     j = find(ends).astype(np.int64)

@@ -92,7 +92,7 @@ class Batch:
         return is_true, is_known & ~is_true
 
     def near_misses(self, condition: Node) -> set[tuple[str, str]]:
-        """Return the words that a condition names, each with a twin in its column that it does not name."""
+        """Return pairs of a word that a condition names and a lookalike in its column that it does not name."""
         pairs = set()
         for node in walk(condition):
             if isinstance(node, Apply) and node.function in ("==", "!=", "in"):
@@ -101,7 +101,7 @@ class Batch:
         return {(named, word) for named, word in pairs if word not in spelled}
 
     def _twins_of_literals(self, comparison: Apply) -> set[tuple[str, str]]:
-        """Return each word of a comparison with the words of its columns that look the same."""
+        """Return the pairs (word of a comparison, word of its columns) that are the same once both are folded."""
         literals = [word for part in (comparison, *comparison.arguments) for word in _literals_of(part)]
         named = {fold(word): word for word in literals if isinstance(word, str)}
         pairs = set()

@@ -74,6 +74,7 @@ def _unreadable(words: pa.Array, is_good: object, what: str, place: str) -> BigG
 
 
 def _numbers(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
+    """Return words as floats, without their units, or refuse the first that is no number."""
     amounts = numerals.strip_units(words)
     mark = wanted.decimal or "."
     is_number = np.asarray(pc.match_substring_regex(amounts.digits, numerals.FORMS[mark]))
@@ -83,12 +84,14 @@ def _numbers(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
 
 
 def _excel_dates(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
+    """Return Excel's day numbers, whose fraction is the time of day, as timestamps."""
     days = np.asarray(_numbers(words, wanted, place))
     is_day = np.abs(days) < _LAST_EXCEL_DAY
     if not is_day.all():
         raise _unreadable(words, is_day, "one of Excel's day numbers", place)
     exact = days * 86_400
     seconds = exact
+    # Round to the millisecond, the second and the minute in turn, wherever the time is close to a whole one.
     for unit in (0.001, 1, 60):  # five decimals miss a minute by up to half a second, and more a second by less
         rounded = np.rint(exact / unit) * unit
         seconds = np.where(np.abs(rounded - exact) < min(0.05 * unit + 0.001, 0.5), rounded, seconds)
@@ -108,6 +111,7 @@ def _no_date(words: pa.Array, place: str) -> BigGLMMError:
 
 
 def _dates(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
+    """Return words as dates in the first known form that fits them all, and refuse an order that is in doubt."""
     forms = dates.forms_of(words, dates.FORMS)
     if not forms:
         raise _no_date(words, place)
@@ -125,6 +129,8 @@ def _dates(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
 
 
 def _formatted_dates(words: pa.Array, wanted: Cast, place: str) -> pa.Array:
+    """Return words as dates by the `strptime` format that the user gave. Those with an offset become UTC."""
+
     def parse(word: str) -> datetime:
         try:
             time = datetime.strptime(word, wanted.to)

@@ -42,6 +42,7 @@ class _DecodingCost(NamedTuple):
         size = chunk.total_uncompressed_size
         # Asked for a dictionary that the file lacks, Arrow refuses some encodings, and collects every word.
         encodings = " ".join(chunk.encodings)
+        # A chunk larger than two pages and three bytes a row is taken to have given up its dictionary.
         is_coded = "DICTIONARY" in encodings and "DELTA" not in encodings and size < 2 * _PAGE + 3 * n_rows
         is_plain_text = is_text and not is_coded
         width = 8 + size / n_rows if is_plain_text else 8
@@ -57,6 +58,7 @@ class _DecodingCost(NamedTuple):
 def _costs(
     footer: pq.FileMetaData, groups: Sequence[int], names: Sequence[str], text: Sequence[str]
 ) -> dict[str, _DecodingCost]:
+    """Return the cost of decoding each named column in some row groups. text: the columns that hold text."""
     costs = dict.fromkeys(names, _DecodingCost())
     positions = {footer.schema.column(j).path: j for j in range(footer.num_columns)}
     for group in map(footer.row_group, groups):
@@ -97,7 +99,12 @@ def decode(
     text: list[str],
     rows: range,
 ) -> Batches:
-    """Yield some rows of some row groups. text: the columns that may come as dictionaries."""
+    """Yield the named columns of some row groups in batches.
+
+    rows: those to yield, counted from the start of the first of these groups.
+    text: the columns that may come as dictionaries.
+    If the readers of all columns do not fit in memory together, the columns are decoded in bands of a few at a time.
+    """
     footer = read_footer(handle, footer)
     costs = _costs(footer, groups, names, text)
     max_rows = min(batch_rows(sum(cost.width for cost in costs.values())), max(rows.stop, 1))
@@ -168,6 +175,7 @@ def _joined(bands: list[Batches]) -> Batches:
             raise
         raise _NoDisk from None
     streams = [(deserialized(file.read(extent)).to_batches()[0] for extent in band) for band in extents]
+    # A band's head is the part of its current batch that has not been yielded yet.
     heads = [head for stream in streams for head in islice(stream, 1)]
     while heads:
         n_rows = min(map(len, heads))  # bands may end their batches at different rows

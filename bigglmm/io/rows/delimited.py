@@ -58,6 +58,7 @@ class TextPartition:
         return TextPartition, (self.dialect, self.edges, None, self.formats, self.keys)  # a worker cannot see the file
 
     def _fields(self, columns: list[str]) -> Iterator[Arrays]:
+        """Yield each block's columns as trimmed text: from the first reading's copy, or else from the file."""
         dialect = self.dialect
         if self.unpacked is not None:
             for extent in self.unpacked.extents:
@@ -108,6 +109,11 @@ class _FirstReading:
         self._file: SpillFile | None = None
 
     def read(self, dialect: Dialect) -> None:
+        """Read one file: add its fields to the evidence and the sample, and append its notes, dialect and partitions.
+
+        A file that can be jumped into is cut into partitions of a few blocks. Any other is one partition, whose fields
+        wait on disk if there is room.
+        """
         place = dialect.file.name
         if dialect.header.units:
             self.notes.append(LineOfUnits(place, dialect.header.units))
@@ -119,6 +125,7 @@ class _FirstReading:
                 self.notes.append(TextBelowTable(place, block.below))
             dialect = dialect.having_seen(block.data)
             fields = self._add_block(dialect, dialect.table(block.data), is_first=not n_earlier)
+            # Each block begins where the last one ended, so n blocks have n + 1 edges.
             edges[-1:] = [block.position, block.position + len(block.data)]
             is_seekable = block.is_seekable
             if not is_seekable and len(extents) == n_earlier:
@@ -151,6 +158,7 @@ class _FirstReading:
 
 
 def _scan(dialects: Sequence[Dialect], columns: list[str]) -> Iterator[tuple[str, Arrays]]:
+    """Yield the file's name and some columns, as they are written, for every block of every file."""
     for dialect in dialects:
         for block in dialect.blocks():
             yield dialect.file.name, dialect.labels(dialect.table(block.data), columns)
@@ -166,6 +174,7 @@ def has_columns(file: File, columns: Collection[str]) -> bool:
 
 
 def _is_filled(file: File) -> bool:
+    """Return whether a file holds anything but blanks, line breaks, quotes and a byte-order mark."""
     if file.size is None or file.size > _LONGEST_EMPTY:
         return True
     with file.opened() as handle:
@@ -192,6 +201,7 @@ class DelimitedTable:
         return list(filter(_is_filled, self._files.text)) or self._files.text
 
     def _dialect(self, file: File, wanted: Collection[str]) -> Dialect:
+        """Return a file's dialect under the source's options. Without a header, its first line is a row too."""
         dialect = Dialect.of(file, wanted if self._headed else (), self._source.encoding, self._source.sep)
         header = dialect.header
         if not self._headed:
@@ -221,6 +231,7 @@ class DelimitedTable:
         return evidence
 
     def _read(self, dialects: list[Dialect], stored: list[str], uses: Uses, searched: Sequence[str]) -> _FirstReading:
+        """Read all the files once. stored: the columns to type. searched: the columns to sample for totals."""
         blank = partial(self._blank_evidence, stored, dialects[0].header, uses)
         separators = sorted({dialect.header.sep for dialect in dialects})
         reading = _FirstReading(blank(), {sep: blank() for sep in separators if len(separators) > 1}, searched)
@@ -246,7 +257,10 @@ class DelimitedTable:
         return reading
 
     def _marks_by_separator(self, reading: _FirstReading, name: str) -> dict[str, str]:
-        """Return a column's decimal mark in the files with each separator, if it has no one mark in them all."""
+        """Return a column's decimal mark in the files with each separator, if it has no one mark in them all.
+
+        The result maps each separator to "." or ",". It is empty unless some files need the one and some the other.
+        """
         pooled = reading.evidence[name]
         if pooled.use != "number" or "digits" in pooled.patterns or self._source.decimal:
             return {}
@@ -268,7 +282,7 @@ class DelimitedTable:
         return {sep: mark or "." for sep, mark in marks.items()}
 
     def _formats(self, reading: _FirstReading, notes: list[Finding]) -> dict[str, dict[str, TextFormat]]:
-        """Return how each column is written, in the files with each separator."""
+        """Return how each column is written, by separator and then by column, and add to the notes."""
         source = self._source
         first_sep = reading.dialects[0].header.sep
         formats: dict[str, dict[str, TextFormat]] = {sep: {} for sep in (first_sep, *reading.by_separator)}
@@ -300,6 +314,7 @@ class DelimitedTable:
         ]
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
+        """Read the files to find the columns' types, and return partitions that read them again as those types."""
         dialects = [self._dialect(file, columns) for file in self._filled]
         header = dialects[0].header
         keys = key_types(self._filled, [name for name in columns if name not in header.names])

@@ -45,6 +45,7 @@ def _whole_characters(head: bytes) -> bytes:
     """Return the first bytes of a file, cut where no Unicode encoding is in the middle of a character."""
     if len(head) < HEAD:
         return head
+    # Go back in steps of four bytes, which UTF-16 and UTF-32 divide, to a byte that UTF-8 has only in ASCII.
     return head[: next((end for end in range(HEAD - 4, 0, -4) if head[end] < 0x80), HEAD)]
 
 
@@ -97,6 +98,7 @@ class Dialect:
         with self.stream() as stream:
             is_seekable = isinstance(stream, pa.OSFile | pa.PythonFile)
             data = stream.read(BLOCK)
+            # Pass over any byte-order mark, and the lines before the first row.
             position = len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0
             for line_end in islice(re.finditer(rb"\r\n|\r|\n|\Z", data), self.header.n_lines):
                 position = line_end.end()
@@ -120,6 +122,7 @@ class Dialect:
         last_line_end = data.rfind(newline) + 1
         end = last_line_end
         n_quotes = data.count(b'"', 0, end)
+        # A line break is outside quotes if an even number of them come before it. Go back line by line to find one.
         for _ in range(_MAX_QUOTED_LINES):
             if end and not n_quotes % 2:
                 return end
@@ -138,6 +141,7 @@ class Dialect:
         for row in rows_in([line.decode(errors="ignore") + "\n" for line in last_lines], sep):
             if len(row.fields) == width and margins.has_numbers(row.fields):  # as in most files
                 return len(data), ""
+        # The last line is not plainly data, so split the block's tail into rows and seek the first note among them.
         start = self._last_row_end(data[:-_TAIL])
         dialect = self.having_seen(data)
         lines = LINE.findall(dialect._decoded(data[start:]).rstrip(text.END_OF_FILE))
@@ -228,6 +232,7 @@ class Dialect:
 
 
 def _without_empty_rows(table: pa.Table) -> pa.Table:
+    """Return a table of text without the rows in which every field is blank. A null is not blank."""
     is_empty = None
     for column in table.columns:
         is_blank = pc.and_kleene(column.is_valid(), pc.match_substring_regex(pc.utf8_trim_whitespace(column), "^$"))

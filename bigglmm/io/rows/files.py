@@ -63,7 +63,7 @@ class File:
 
     @property
     def mark(self) -> tuple[object, ...]:
-        """What changes whenever its rows do."""
+        """A value that changes whenever its rows do: its name, its stamp and a digest of any deleted rows."""
         if self.deleted is None:
             return self.name, self.stamp
         return self.name, self.stamp, hashlib.sha256(self.deleted.tobytes()).hexdigest()
@@ -123,6 +123,7 @@ class File:
             raise store.explained("read", self.path, self.options, error, remedy) from None
 
     def _verify(self) -> None:
+        """Refuse the file if it is gone, or if its stamp is no longer the one that was listed."""
         try:
             same = stamp_of(self.path, self.options) == self.stamp
         except FileNotFoundError:
@@ -170,6 +171,7 @@ def _list(path: str, folders: Folders) -> dict[str, Stamp]:
 
 
 def _hive_keys(path: str) -> dict[str, KeyValue]:
+    """Return the value of each `name=value` folder in a path, with None for Hive's mark of a missing one."""
     pairs = (folder.partition("=") for folder in bare_path(path).split("/")[:-1] if "=" in folder)
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, _, value in pairs}
 
@@ -177,6 +179,7 @@ def _hive_keys(path: str) -> dict[str, KeyValue]:
 def _natural_order(path: str) -> list[int | str]:
     """Return a key that sorts part.2 before part.10, and breaks ties by the path itself."""
     parts = re.split(r"([0-9]{1,18})", path)
+    # The odd parts are the runs of digits. The -1 stands where a longer path has a number, so the two compare.
     return [*(int(part) if j % 2 else part for j, part in enumerate(parts)), -1, path]
 
 
@@ -232,6 +235,7 @@ def find_files(paths: Sequence[store.Location], options: store.Options) -> DataF
         (parquet if file.is_parquet() else rest).append(file)
     if parquet and all(file.size == 0 for file in parquet):
         raise BigGLMMError(f"{parquet[0].name} is empty. Write it again.")
+    # A file that is not Parquet is read as text if the user named it or its suffix says so.
     text: list[File] = []
     others: list[File] = []
     for file in rest:

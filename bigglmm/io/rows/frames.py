@@ -81,6 +81,7 @@ def _arrow_of_series(values: pd.Series, name: str, *, may_be_mixed: bool) -> pa.
 
 
 def arrow_of_polars(frame: Any) -> pa.Table:
+    """Return a polars frame as an Arrow table, with its enums ordered and the types that Arrow lacks converted."""
     arrays = {}
     for name, dtype in frame.schema.items():
         values = frame[name]
@@ -188,6 +189,7 @@ class _LocalPartitions:
         return _LocalPartitions, ([],)  # a cluster computes the partitions itself
 
     def _plan(self) -> None:
+        """Choose the scheduler and, if the partitions share much of their work, compute them all now onto the disk."""
         import dask
         from dask.optimization import cull
         from distributed import futures_of
@@ -203,6 +205,7 @@ class _LocalPartitions:
             self._file = file
 
     def get(self, number: int) -> pd.DataFrame:
+        """Return one partition as a pandas frame. The first call makes the plan."""
         with self._lock:
             if not self._is_planned:
                 self._plan()
@@ -230,6 +233,7 @@ class Deferred:
 
 
 def _marks(uses: Uses | None) -> tuple[str, ...]:
+    """Return the columns that are read only to tell lines of totals."""
     return tuple(name for name, use in (uses or {}).items() if use == "mark")
 
 
@@ -343,6 +347,7 @@ class DaskTable:
             if all(sample.kind == "whole" for sample in samples):
                 return [joined(samples)]
         sample = joined(samples).standing_for(float(n_rows))
+        # A few whole partitions are judged both as a random draw and as runs of consecutive rows.
         return [sample, sample._replace(kind="runs")]
 
     def scan(self, columns: list[str]) -> Iterator[tuple[str, Arrays]]:

@@ -93,7 +93,11 @@ def _first_full_row(rows: list[NumberedRow]) -> NumberedRow:
 
 
 def _header_under(sep: str, rows: list[NumberedRow], wanted: Collection[str]) -> tuple[tuple[int, ...], Header]:
-    """Return how well a separator suits a file, as numbers to compare in turn, and the header that it gives."""
+    """Return how well a separator suits a file, and the header that it gives.
+
+    The score has three parts, which are compared in turn: how many wanted names the header has; whether it has several
+    fields, and nine in ten of the rows below have as many; and whether it is split by anything but blanks.
+    """
     folded = {name.casefold() for name in wanted}
 
     def n_wanted(row: NumberedRow) -> int:
@@ -136,7 +140,7 @@ def find_header(head: str, sep: str | None, wanted: Collection[str], place: str)
 
 
 def _quoted_columns(lines: list[str], header: Header) -> frozenset[int]:
-    """Return the columns that are always in quotes, if some other column is not."""
+    """Return the positions of the columns that are always in quotes, if some other column is not."""
     sep = re.escape(header.sep)
     field_pattern = re.compile(rf'("(?:[^"]|"")*+"|[^{sep}]*+)(?:{sep}|\Z)')
     quoted = set()

@@ -1,4 +1,4 @@
-"""TableFinder whose folders hold files that are no longer theirs: Delta is read by its log, and others are refused."""
+"""Tables whose folders hold files that are no longer theirs: Delta is read by its log, and others are refused."""
 
 from __future__ import annotations
 
@@ -123,6 +123,9 @@ class TableFinder:
 
         The search goes through the folders that were listed and, if the store may be asked, through those that are
         named as the parts of a table are.
+
+        has_uuid: whether the file's name has a UUID, so that its own folder may be one of Delta's random prefixes.
+        may_ask: whether a folder that has not been listed may be looked into.
         """
         is_first = True
         while may_ask or self._folders.listed(folder) is not None:
@@ -205,6 +208,7 @@ class TableFinder:
 
     def _require_present(self, home: str, parts: dict[str, TablePart], name: str) -> None:
         """Refuse a table whose log has a file that the listed folders lack."""
+        # For each folder this has its entries' paths by their names, or None if it has not been listed.
         inside: dict[str, dict[str, str] | None] = {}
         for path in parts:
             folder = home

@@ -1,4 +1,9 @@
-"""A table as labels and amounts, and the test of whether some of its rows are the sums of the others."""
+"""A table as labels and amounts, and the test of whether some of its rows are the sums of the others.
+
+A cell here is one combination of the labels by which totals are given, such as a year and an age group. The parts of a
+total are the other rows of its cell. A tier is a set of rows that holds every case once, as all districts do, and all
+regions again.
+"""
 
 from __future__ import annotations
 
@@ -27,14 +32,18 @@ _MANY_PARTS = 8  # a row that is as large as so many others is remarkable in its
 
 
 class LabelColumn(NamedTuple):
-    """A column as each row's code into its sorted labels."""
+    """A column as each row's position (rows,) in its sorted distinct labels."""
 
     codes: Ints
     labels: list[Label]
 
 
 class Amount(NamedTuple):
-    """A column that could be added up, in whole multiples of its unit. is_counted: it has at most two decimals."""
+    """A column that could be added up.
+
+    values: (rows,), as whole multiples of `unit`, with NaN where they are missing.
+    is_counted: the column has at most two decimals, as counts and money have.
+    """
 
     values: Floats
     unit: float
@@ -42,11 +51,12 @@ class Amount(NamedTuple):
 
 
 def _sums(codes: Ints, values: Array) -> Floats:
+    """Return the sum of the values that have each code."""
     return np.asarray(np.bincount(codes, values), float)
 
 
 def _label_column(values: Array) -> LabelColumn | None:
-    """Return a column of text or of whole numbers as labels."""
+    """Return a column of text or of whole numbers as labels, or None if it has fractions or numbers from 2**53 up."""
     if values.dtype == object:
         words = sorted(set(values))
         code_of = {word: code for code, word in enumerate(words)}
@@ -66,6 +76,7 @@ def _amount(numbers: Floats) -> Amount | None:
     if len(known) < 3 or known.min() < 0 or not 1 < known.max() < _LARGEST_AMOUNT or not np.diff(known, 2).any():
         return None
     is_counted = has_two_decimals(known)
+    # The unit of counts is their greatest common divisor, found in hundredths. Others keep about seven digits.
     unit = np.gcd.reduce(np.rint(100 * known).astype(np.int64)) / 100 if is_counted else 1e-7 * known.max()
     return Amount(np.rint(numbers / unit), unit, is_counted)
 
@@ -92,8 +103,10 @@ class Ledger:
         self.values = np.array(known).reshape(len(known), len(self.weights))  # (amounts, rows), 0 where missing
 
     def _add_amount(self, name: str, values: Array, column: LabelColumn | None) -> None:
+        """Enter a column among the amounts if it can be one. A column of text must consist mostly of numbers."""
         if values.dtype == object and column is not None:
             words = np.array(column.labels, object)
+            # At most 40 evenly spaced words are tried before all are parsed.
             if np.isnan(as_numbers(words[:: len(words) // 40 + 1])).mean() > 0.5:
                 return
             values = as_numbers(words)[column.codes]
@@ -108,11 +121,12 @@ class Ledger:
         return np.array([label in wanted for label in column.labels])[column.codes]
 
     def without(self, rows: Bools) -> Ledger:
+        """Return a new ledger of the rows where the mask `rows` is false."""
         columns = {name: values[~rows] for name, values in self.sample.columns.items()}
         return Ledger(TableSample(columns, self.weights[~rows], self.sample.kind), self._na_values)
 
     def sums_by(self, name: str) -> tuple[Floats, Floats]:
-        """Return the rows that have each label of a column (labels,), and their sums (amounts, labels)."""
+        """Return the weighted number of rows with each label (labels,), and their plain sums (amounts, labels)."""
         codes = self.columns[name].codes
         n_rows = _sums(codes, self.weights)
         sums = [_sums(codes, values) for values in self.values]
@@ -148,10 +162,11 @@ class Evidence(NamedTuple):
 
 
 def _cells(ledger: Ledger, claim: Claim, is_total: Bools, coverage: float) -> tuple[Ints, set[str]]:
-    """Return the cell of each row, as its year and age group, and the columns that make up the cells.
+    """Return each row's cell as a code (rows,), and the names of the columns that make up the cells.
 
-    A column divides the cells if this share of the other rows still has a total in its cell. A column in which the
-    totals are about the sum of the rest holds counts, and is passed over.
+    The columns are tried in turn. One divides the cells further if more than the share `coverage` of the other rows
+    then still has a total in its cell. A column in which the totals come to over three quarters of the rest holds
+    counts, and is passed over.
     """
     cells = np.zeros(len(is_total), np.int64) if claim.groups is None else claim.groups + 1
     part_weights = ledger.weights * ~is_total
@@ -161,6 +176,7 @@ def _cells(ledger: Ledger, claim: Claim, is_total: Bools, coverage: float) -> tu
     for name, column in ledger.columns.items():
         if name == claim.column or name in counts:
             continue
+        # Where little coverage is asked for, the cells are divided only until none has more than one total.
         if coverage < 0.5 and np.bincount(cells[is_total]).max() == 1:
             break
         finer = np.unique(cells * len(column.labels) + column.codes, return_inverse=True)[1]
@@ -172,6 +188,7 @@ def _cells(ledger: Ledger, claim: Claim, is_total: Bools, coverage: float) -> tu
 
 
 def _are_few(n_totals: float, n_parts: float) -> bool:
+    """Return whether the claimed totals are a small enough share of the rows to be totals."""
     return n_totals < MAX_SHARE * (n_totals + n_parts)
 
 
@@ -191,8 +208,11 @@ def evidence_for(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> Evidenc
     has_both = (totals_by_cell > 0) & (parts_by_cell > 0)
     if not _are_few(claim.tiers * totals_by_cell[has_both].sum(), parts_by_cell[has_both].sum()):
         return Evidence(1.0)
+    # The claim is remarkable if no cell has more than one total, and the parts far outnumber the totals.
     has_one_total = bool(totals_by_cell[has_both].max() <= 1)
     is_remarkable = has_one_total and n_parts >= _MANY_PARTS * n_totals
+    # Multiply the chances of the distinct agreements in all amounts. `n_sums` counts the amounts whose own new
+    # agreements are unlikely enough to show a sum.
     chances: dict[tuple[float, float], float] = {}
     n_sums = 0
     is_disputed = False
@@ -219,9 +239,10 @@ def evidence_for(ledger: Ledger, claim: Claim, coverage: float = 0.9) -> Evidenc
 
 
 class _AmountByCell(NamedTuple):
-    """One amount in the cells that have both a total and other rows, which are its parts.
+    """One amount in the cells that have both a total and other rows, which are its parts. Each field is (cells,).
 
-    n_hidden: the parts that are missing, or that the fullest cell has and this one lacks.
+    total: the claimed total, times the number of tiers. parts: the sum of the parts.
+    n_hidden: the number of parts that are missing, or that the fullest cell has and this one lacks.
     """
 
     total: Floats
@@ -233,6 +254,7 @@ class _AmountByCell(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, weights: Floats, cells: Ints, is_total: Bools, tiers: int) -> _AmountByCell:
+        """Sum an amount by cell, leaving out the cells where it is 0 throughout. The four arrays are (rows,)."""
         is_shown = ~is_total & ~np.isnan(values)
         shown = np.where(is_shown, values, 0)
         total = tiers * _sums(cells, np.where(is_total, values, 0))
@@ -263,8 +285,9 @@ class _AmountByCell(NamedTuple):
     def chances(self, naming: Naming, *, has_one_total: bool, is_remarkable: bool) -> dict[tuple[float, float], float]:
         """Return the chance of each agreement between a total and its parts, or none if the amount is no sum.
 
-        The keys are the numbers themselves, so that an agreement which is only repeated counts once.
+        A key is a cell's (total, largest part), so that an agreement which is only repeated counts once.
         """
+        # A total agrees if it exceeds its parts by no more than rounding and the hidden parts can explain.
         excess = self.total - self.parts
         rounding = self._rounding()
         is_complete = (self.n_hidden == 0) | (not has_one_total)
@@ -276,12 +299,14 @@ class _AmountByCell(NamedTuple):
         if naming == "total" and has_one_total:
             is_close |= agrees | (excess <= 0.05 * self.parts + _SUPPRESSED)
         agrees |= is_close
+        # The amount is no sum if any total falls short of its parts, or if most complete cells disagree.
         if (excess < -rounding).any() or 2 * agrees[is_complete].sum() < is_complete.sum():
             return {}
         if len(excess) >= (2 if naming == "none" else 3) and self._is_by_design():
             return {}
         # Two counts differ by the noise of a Poisson at least, and a row that dwarfs the others could be any size.
         scatter = self.total if is_remarkable else np.sqrt(1 + 4 * self.total)
+        # The chance is the number of whole differences as small as the one seen, over that scatter.
         chances = np.minimum((1 + 2 * np.abs(excess)) / np.maximum(scatter, 1), np.where(is_close, 0.5, 1))
         numbers = zip(self.total[agrees].tolist(), self.largest_part[agrees].tolist(), strict=True)
         return dict(zip(numbers, chances[agrees].tolist(), strict=True))

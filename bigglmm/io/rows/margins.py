@@ -65,6 +65,7 @@ def first_note(rows: Sequence[Row], width: int, missing: Collection[str], *, is_
     numeric = _numeric_columns(full_rows, missing)
     measured = [j for j in numeric if j > 0]
 
+    # A measure is a number in a numeric column other than the first.
     def has_measure(row: Row) -> bool:
         return any(is_number(row[j]) for j in measured if j < len(row))
 

@@ -18,6 +18,7 @@ _FORMATTED = (  # a sign or a bracket may stand on either side of a unit
 
 
 def _number_pattern(decimal_mark: str, thousands_mark: str) -> str:
+    """Return the pattern of a number whose thousands may be grouped. Both marks are given as patterns."""
     indian = r"|[1-9]\d?(,\d\d)+,\d{3}" if thousands_mark == "," else ""
     grouped = rf"[1-9]\d{{0,2}}({thousands_mark}\d{{3}})+{indian}"
     whole = rf"(\d+|{grouped}|[1-9]\d{{0,2}}({_SPACES}\d{{3}})+)"

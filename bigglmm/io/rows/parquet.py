@@ -107,7 +107,11 @@ class ParquetPartition:
                 yield from span.read(handle, self.keys)
 
     def _remote_batches(self) -> Iterator[tuple[str, Arrays]]:
-        """Each file is asked for while the one before is decoded, and is seen to be unchanged while the next is."""
+        """Yield the batches of remote files, overlapping the waits for the store with the decoding.
+
+        The next file's bytes are requested before this one is decoded. Closing a file asks the store whether it has
+        changed, so that is done on another thread.
+        """
         with ThreadPoolExecutor(4) as pool, ExitStack() as everything:
             stacks = [everything.enter_context(ExitStack()) for _ in self.spans]
 
@@ -219,7 +223,10 @@ class _FileLayout(NamedTuple):
 
 
 def _partitioned(layouts: Sequence[_FileLayout], spans: Sequence[RowSpan]) -> list[list[RowSpan]]:
-    """Return the row groups of all files in runs of about equal rows. spans: how each file is read."""
+    """Return the spans of each partition, which have about equal rows in all.
+
+    spans: for each file, the span of no rows that says how it is read.
+    """
     size = partition_rows(sum(sum(layout.group_rows) for layout in layouts))
     runs: list[list[RowSpan]] = []
     free_rows = 0
@@ -228,11 +235,13 @@ def _partitioned(layouts: Sequence[_FileLayout], spans: Sequence[RowSpan]) -> li
         for group, n_rows in enumerate(layout.group_rows):
             for start in range(0, n_rows, _LONGEST):
                 stop = min(start + _LONGEST, n_rows)
+                # A partition may run over its size by a quarter before a new one is begun.
                 if stop - start > free_rows + size // 4 or free_rows <= 0:
                     runs.append([])
                     free_rows = size
                 free_rows -= stop - start
                 run = runs[-1]
+                # A whole row group extends the last span, if that is of the same file and starts at a group's top.
                 if run and run[-1].file is layout.file and n_rows <= _LONGEST and not run[-1].start:
                     run[-1] = run[-1]._replace(groups=(*run[-1].groups, group), stop=run[-1].stop + n_rows)
                 else:
@@ -296,6 +305,7 @@ class ParquetTable:
         self._refuse_other_rows(columns)
         files = self._files.parquet
         keys = key_types(files, columns)
+        # For each column, this has every type that it is stored as, with the first file that has it so.
         places: dict[str, dict[Type, str]] = {name: {} for name in columns}
         spans = []
         for layout in self._filled:
@@ -312,7 +322,10 @@ class ParquetTable:
         return Selection(types, partitions, [file.mark for file in files], notes)
 
     def _searched(self, model_columns: Sequence[str], max_bytes: int) -> list[str]:
-        """Return the columns in which to seek totals, less those that the first file shows to be heavy or unusable."""
+        """Return the columns in which to seek totals, less those that the first file shows to be heavy or unusable.
+
+        max_bytes: the most that a column outside the model may take in a row, as it is stored.
+        """
         first = self._filled[0]
         columns = searched_columns(self.names(model_columns), model_columns)
         usable = {*model_columns, *first.file.keys_as(columns)}
@@ -325,7 +338,10 @@ class ParquetTable:
         return [name for name in columns if name in usable]
 
     def _largest_group(self, numbers: Sequence[str]) -> int | None:
-        """Return which of all the row groups has the largest value in the first of some columns that may be counts."""
+        """Return the row group with the largest value in the first of some columns that may be counts, or None.
+
+        The groups are numbered through all the files that have rows.
+        """
         for name in numbers:
             first = self._filled[0].maxima(name)
             if np.isfinite(first).all() and has_two_decimals(first):
@@ -355,6 +371,7 @@ class ParquetTable:
         keys = key_types(self._files.parquet, columns)
         sampler = RowSampler(model_columns)
         spans = []
+        # Draw from the group with the largest count, and from its nearest neighbours until the rows are enough.
         for j in sorted(range(len(groups)), key=lambda j: abs(j - largest))[:_RUNS]:
             layout, group = groups[j]
             spans.append(layout.first_rows(columns, group, _SAMPLED_ROWS if j == largest else _ENOUGH_ROWS))
@@ -363,6 +380,7 @@ class ParquetTable:
         for batch in ParquetPartition(spans, keys).batches():
             sampler.add(*batch)
         runs = []
+        # Take the first rows of some evenly spaced groups as the runs.
         for j in np.unique(np.linspace(0, len(groups) - 1, _RUNS).round().astype(int)):
             layout, group = groups[j]
             with layout.file.opened() as handle:

@@ -21,7 +21,7 @@ _LARGEST_PARTITION = 2**21  # rows
 _PARTITIONS = 16  # of a table that is neither small nor huge
 Arrays = dict[str, "pa.Array"]
 Stamp = tuple[int | str | None, ...]
-"""What shows that a file has changed. Its size comes first."""
+"""What shows that a file has changed: its size in bytes, or None if that is unknown, and then its time or tag."""
 
 Use = Literal["number", "factor", "label", "text", "mark"]
 Uses = Mapping[str, Use]

@@ -80,7 +80,7 @@ class Ranged(io.RawIOBase):
         self._pool: ThreadPoolExecutor | None = None
 
     def expect(self, ranges: Sequence[tuple[int, int]]) -> None:
-        """Start to fetch some ranges, several at a time. Each byte is then dropped once it has been read."""
+        """Start to fetch some (start, end) ranges, several at a time. A reply is dropped once it has been read."""
         for range_start, range_end in sorted(ranges):
             range_end = min(range_end, self._size)  # a damaged footer may say anything
             for start in range(max(range_start, 0), range_end, _PIECE):

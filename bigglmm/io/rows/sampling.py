@@ -143,6 +143,7 @@ class RowSampler:
         self._random = np.random.default_rng(0)
 
     def add(self, place: str, arrays: Arrays) -> None:
+        """Take in a batch. Once the batches exceed `WHOLE_CELLS` values in all, only a draw from each is kept."""
         self._waiting.append((place, arrays))
         self._n_cells += sum(map(len, arrays.values()))
         while self._waiting and self._n_cells > WHOLE_CELLS:
@@ -150,12 +151,16 @@ class RowSampler:
             self._drawn.append(sample_of(place, arrays, *self.draw(arrays)))
 
     def sample(self) -> TableSample:
+        """Return the draws joined, or all the rows if they never grew too many."""
         if self._drawn:
             return joined(self._drawn)._replace(kind="random")
         return joined([sample_of(place, arrays) for place, arrays in self._waiting])
 
     def draw(self, arrays: Arrays) -> tuple[Ints, Floats]:
-        """Return the positions of the rows to keep from the next batch, and their weights."""
+        """Return the positions of the rows to keep from the next batch, and their weights.
+
+        A row that was drawn at random weighs 1 over its chance. One that is kept only for its size or place weighs 0.
+        """
         n_rows = len(next(iter(arrays.values()), ()))
         self._n_rows += n_rows
         share = min(1.0, _DRAWN / max(self._n_rows, 1))
@@ -172,6 +177,7 @@ class RowSampler:
         positions: list[Ints] = []
         for name in self._largest.keys() & arrays.keys():
             sizes = _sizes(arrays[name])
+            # The largest sizes so far are kept in rising order, so the first is the one to beat.
             larger = np.flatnonzero(sizes > self._largest[name][0])
             if len(larger) > _LARGEST:
                 larger = larger[np.argpartition(sizes[larger], -_LARGEST)[-_LARGEST:]]
@@ -181,6 +187,7 @@ class RowSampler:
 
 
 def _may_be_counts(array: pa.Array) -> bool:
+    """Return whether a column's first rows have numbers, with none negative or of more than two decimals."""
     first = plain_values(array[:200])
     numbers = np.zeros(0) if first is None else as_numbers(first)
     return bool((numbers >= 0).any() and not (numbers < 0).any() and has_two_decimals(numbers))
@@ -189,6 +196,7 @@ def _may_be_counts(array: pa.Array) -> bool:
 def _sizes(array: pa.Array) -> Array:
     """Return what ranks a column's rows by size. For numbers in text their length will do, and needs no parsing."""
     if pa.types.is_string(array.type):
+        # Buffer 1 has the offset at which each string begins, in 4 bytes, so its differences are the lengths.
         return np.diff(np.frombuffer(array.buffers()[1], np.int32, len(array) + 1, 4 * array.offset))
     if pa.types.is_signed_integer(array.type) and not array.null_count:  # as most counts are, which then need no copy
         return np.asarray(to_column(array, Type("integer"), "", "").values)

@@ -85,7 +85,10 @@ def rows_of_totals(rules: Iterable[TotalsRule], place: str, arrays: Arrays) -> B
 
 
 class _Suspect(NamedTuple):
-    """A label that may mark totals. keys: the label in each of some other columns, which together cut a slice."""
+    """A label that may mark totals in a column.
+
+    keys: a label for each of some other columns. The rows that have all of these are the suspect's slice.
+    """
 
     column: str
     label: Label
@@ -95,7 +98,7 @@ class _Suspect(NamedTuple):
 def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool:
     """Return whether the rows that are labelled like the largest may hold as much of an amount as totals do.
 
-    top: the rows where the amount is largest, in rising order.
+    name: the column of labels. values: the amount (rows,). top: the rows where it is largest, in rising order.
     """
     codes = ledger.columns[name].codes
     weights = ledger.weights
@@ -104,6 +107,7 @@ def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool
     row_share = weights @ has_label / weights.sum()
     if not whole or row_share > MAX_SHARE:
         return False
+    # A label with too few drawn rows for an estimate of its share is judged by its name and its largest row.
     is_rare = np.count_nonzero(weights[has_label]) < _ENOUGH
     is_random = ledger.sample.kind == "random"
     largest = values[top[-1]]
@@ -111,7 +115,7 @@ def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool
         is_subtotal = is_called(SUBTOTAL, name, ledger.columns[name].labels[codes[top[-1]]])
         if is_subtotal or largest > _LONE_SHARE * whole:
             return True
-    if np.ptp(values[has_label]) == 0:  # the label is the amount itself, or settles it
+    if np.ptp(values[has_label]) == 0:  # the label is the amount itself, or determines it
         return False
     if is_rare:
         # A nation's rows are the largest, and are as large as those of all other labels together, once for each tier.
@@ -123,6 +127,8 @@ def _holds_a_share(ledger: Ledger, name: str, values: Floats, top: Ints) -> bool
         n_stretches = np.count_nonzero(np.diff(has_label, prepend=False) & has_label)
         fills_runs = has_label.mean() / n_stretches > _RUN_SHARE
         return bool(fills_runs and name != FILE and size > 1.5 and share > 0.35)
+    # In a random draw, the share is compared with those that totals hold, within 3.5 standard errors: a half above one
+    # tier, and a third to a fifth above two to four.
     se = np.sqrt((weights * np.maximum(weights - 1, 0)) @ (values * (has_label - share)) ** 2) / whole
     margin = 3.5 * se + 1e-3
     is_half = -margin < share - 1 / 2 < margin + 0.02  # suppressed cells leave the totals a little more
@@ -155,9 +161,11 @@ def _spelled_as_totals(ledger: Ledger, name: str, values: Floats, top: Ints) -> 
 
 
 def _suspect_at(ledger: Ledger, name: str, row: int, n_labelled: int = 1) -> _Suspect:
-    """Return a row's label, with those of its other labels that many rows without it share, as its year.
+    """Return the suspect for a row's label in the column `name`, with the keys that cut a slice around that row.
 
-    n_labelled: the fewest drawn rows with the label that must share them too.
+    The row's label in another column, such as its year, becomes a key while the slice is still large, provided that
+    enough drawn rows without the suspect's label stay in it.
+    n_labelled: the fewest sampled rows with the suspect's label that must stay in it too.
     """
     column = ledger.columns[name]
     has_label = column.codes == column.codes[row]
@@ -191,6 +199,7 @@ def _suspects(ledger: Ledger, model_columns: Collection[str]) -> Iterator[_Suspe
                 if np.count_nonzero(column.codes == column.codes[top[-1]]) == 1:
                     lone_rows.add(top[-1])
             yield from _spelled_as_totals(ledger, name, values, top)
+        # A `Total` or a `Mean` among the last rows is a suspect too, if the random draw has no row with its label.
         for code in column.codes[-FOOT:]:
             label = column.labels[code]
             if is_called(f"{TOTAL}|{STATISTIC}", name, label) and ledger.weights @ (column.codes == code) == 0:
@@ -205,6 +214,7 @@ def _added_up(sample: TableSample, rows: Bools, suspect: _Suspect) -> TableSampl
         if name == FILE or (name == suspect.column and _has_label(some, [suspect.label]).all()):
             columns[name] = some[:1]
         elif np.isnan(as_numbers(some[:_ENOUGH])).all():
+            # Words cannot be added up, so the row gets a placeholder, which unlike "" does not mean a blank label.
             columns[name] = np.array(["\0" if some.dtype == object else np.nan], some.dtype)
         else:
             columns[name] = np.array([np.nansum(as_numbers(some))])
@@ -279,12 +289,12 @@ def find_totals(
 def _chosen_suspects(
     ledgers: Sequence[Ledger], model_columns: Collection[str], rules: Sequence[TotalsRule]
 ) -> list[_Suspect]:
-    """Return the first suspect of each of a few columns whose totals are not yet known."""
-    settled = {rule.column for rule in rules}
+    """Return the first suspect of each of a few columns that no rule covers yet."""
+    covered = {rule.column for rule in rules}
     suspects: dict[str, _Suspect] = {}
     for ledger in ledgers:
         for suspect in _suspects(ledger, model_columns):
-            if suspect.column not in settled:
+            if suspect.column not in covered:
                 suspects.setdefault(suspect.column, suspect)
     return list(suspects.values())[:_MAX_SUSPECTS]
 
@@ -352,7 +362,7 @@ def _filterable(array: pa.Array) -> pa.Array:
 
 @dataclass(frozen=True)
 class _DeferredWithoutTotals(PartitionWithoutTotals):
-    """The same for a partition of a dask frame, which a cluster knows by `lazy`."""
+    """A partition of a dask frame less its totals. A cluster computes `lazy` itself, and calls `resolved`."""
 
     lazy: object
 
@@ -384,6 +394,7 @@ class TableWithoutTotals:
         return self._table.names(wanted)
 
     def select(self, columns: Sequence[str], uses: Uses | None = None) -> Selection:
+        """Return some columns in partitions that leave out the totals, with notes on what was set aside."""
         selection = self._table.select(columns, uses)
         samples = self._table.samples(selection)
         rules = find_totals(
@@ -398,6 +409,7 @@ class TableWithoutTotals:
         words = sampled_words(samples, columns)
         if not rules:
             return replace(selection, sampled_words=words)
+        # The columns that tell the totals must be read too, though the model does not use them.
         marks: Uses = {rule.column: "mark" for rule in rules if rule.column not in (FILE, *columns)}
         if marks:
             selection = self._table.select([*columns, *marks], {**(uses or {}), **marks})

@@ -79,7 +79,7 @@ class ColumnEvidence:
     missing: the words that mean none. markers: those of them that were seen, in quotes if the column `is_quoted`.
     patterns: those that all fields match. stripped_marks: the decimal marks that read all fields once their `units`
     are stripped. spellings: its distinct words, while they are few. example: a field, with a mark if any has one.
-    offsets: the first and last instant with each offset from UTC on each day.
+    offsets: by (minutes from UTC, day since 1970), the first and the last instant in microseconds.
     years, days: the years and the days of the month of dates with two-digit years.
     """
 
@@ -103,11 +103,13 @@ class ColumnEvidence:
         return self.patterns & _MARKS
 
     def settle_as_text(self) -> None:
+        """Rule out every pattern, so that the column is text whatever its fields are."""
         self.patterns = set()
         self.stripped_marks = set()
         self.example = ""
 
     def add(self, fields: pa.Array) -> None:
+        """Take in a block's fields, and keep only the patterns that they match too."""
         words = pc.drop_null(pc.unique(fields))
         is_marker = pc.is_in(words, pa.array(self.missing))
         self.markers |= set(words.filter(is_marker).to_pylist())
@@ -129,6 +131,7 @@ class ColumnEvidence:
             self.example = words[0].as_py()
 
     def _add_spellings(self, words: pa.Array) -> None:
+        """Add a block's distinct words to `spellings`, or set that to None for good once they are too many."""
         if self.spellings is None:
             return
         if self.is_quoted or self.use != "number" or len(words) < _MAX_NUMBER_SPELLINGS:
@@ -137,6 +140,7 @@ class ColumnEvidence:
             self.spellings = None
 
     def _add_units(self, words: pa.Array) -> None:
+        """Narrow `stripped_marks` by a block's words and add their units, where "" is that of a plain number."""
         if self.marks:
             self.stripped_marks &= self.marks
             if pc.any(pc.match_substring_regex(words, "[1-9]")).as_py():
@@ -217,6 +221,7 @@ class ColumnEvidence:
         offsets = [offset for offset, _ in self.offsets]
         if len(set(offsets)) < 2:
             return dates.offset_name(offsets[0]) if offsets else None
+        # All the first instants come before all the last ones, so the offsets are repeated twice to match.
         instants = np.array(list(self.offsets.values())).view(dates.DATE).T.ravel()
         clocks = instants + np.tile(offsets, 2).astype("timedelta64[m]")
         for zone in sorted(name for name in zoneinfo.available_timezones() if "/" in name):
@@ -257,6 +262,7 @@ class ColumnEvidence:
         return TextFormat(Type("float"), mark)
 
     def _refuse_rounded_ids(self, column: str, place: str) -> None:
+        """Refuse a column of ids that a spreadsheet has turned into numbers such as 1.23457E+15."""
         if re.fullmatch(r"\d[.,]\d{4,5}E\+[1-9]\d", self.example or ""):
             raise BigGLMMError(
                 f"Column {column!r} of {place} holds ids such as {self.example}, which a spreadsheet has rounded, so "
@@ -273,6 +279,7 @@ class ColumnEvidence:
     def _decimal_mark(self, marks: set[str], column: str, place: str, usual: str) -> str:
         """Return the one of some possible decimal marks that is meant, or refuse if nothing tells."""
         if len(marks) == 1 or not set(self.example or "") & marks:
+            # If both marks are possible here, no field has either, and the point is taken.
             return max(marks)
         if self.units & {"$", "\u00a3"} and usual != ",":
             return "."

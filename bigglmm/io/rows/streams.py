@@ -85,6 +85,7 @@ class _Spool:
         self._write(waiting)
 
     def _write(self, batches: list[pa.RecordBatch]) -> None:
+        """Write some batches to the file in pieces of bounded size, and show each piece to the sampler."""
         if not sum(map(len, batches)):
             return
         table = pa.Table.from_batches(batches)
@@ -102,6 +103,7 @@ class _Spool:
                 ) from None
 
     def partitions(self, columns: Sequence[str]) -> list[Spooled]:
+        """Return the stored pieces in runs of about `_PARTITION` bytes, each of which reads these columns."""
         runs: list[list[Extent]] = []
         for extent in self._extents:
             if not runs or extent.start > runs[-1][0].start + _PARTITION:
@@ -199,6 +201,7 @@ class StreamTable:
             return list(schema.names)
 
     def _whole_stream(self, model_columns: list[str]) -> _Spool:
+        """Return the rows of a bare stream, which is read onto the disk at the first call and never again."""
         data = self._data
         if data not in _spools:
             reader = data.to_reader() if hasattr(data, "to_reader") else pa.RecordBatchReader.from_stream(data)

@@ -2,6 +2,9 @@
 
 Each step makes claims that some labels mark totals, and `ledger.evidence_for` tests them. A word such as `Total`
 only lessens the proof that is asked for. The rows of an accepted claim are removed, and the search begins again.
+
+`ledger` explains cells, parts and tiers. The functions that propose claims all take a column's `name` and what
+`Ledger.sums_by` returns for it: `n_rows` (labels,) and `sums` (amounts, labels). "The condition" is the user's `where`.
 """
 
 from __future__ import annotations
@@ -34,7 +37,7 @@ STATISTIC = (
     r"durchschnitt|moyenne|media|média|promedio|gemiddelde?|of which|thereof|davon|darunter|dont|di cui|waarvan|heraf|"
     r"varav)($|[ ,:.(*])"
 )
-_ACCEPTED: dict[Naming, float] = {"total": 0.05, "suggestive": 0.01, "none": 1e-3}  # chances
+_ACCEPTED: dict[Naming, float] = {"total": 0.05, "suggestive": 0.01, "none": 1e-3}  # chances that prove a claim
 _ACCEPTED_STRICTLY = 1e-5  # for claims that ordinary rows have many ways of meeting
 _TIER_TOLERANCE = 0.1  # relative, by which suppressed cells may leave tiers short of their total
 _SEVERAL_TIERS = 1.5  # times the total: halfway between the sum of one tier and that of two
@@ -65,22 +68,27 @@ def shown_label(column: str, label: Label) -> str:
 
 
 def is_called(pattern: str, column: str, label: Label) -> bool:
+    """Return whether a label is text in which a pattern such as `TOTAL` is found, in any case."""
     return isinstance(label, str) and _compiled(pattern).search(shown_label(column, label)) is not None
 
 
 def _runs(sums: Floats) -> Ints | None:
-    """Return each label's group if the labels are runs that each end in their sum, and otherwise None.
+    """Return each label's group if the labels form two or more runs that each end in their sum, and otherwise None.
 
-    The sum of group g is marked as ~g. A sum of several whole runs, as a nation's, is a group of its own.
+    sums: one amount for each label, in the order to be tried.
+    The parts of run g get g, and its sum gets ~g, which is negative. A sum that follows another directly, as a nation's
+    follows its last region's, gets ~len(sums). So [1, 2, 3, 4, 5, 9, 12] gives [0, 0, ~0, 1, 1, ~1, ~7].
     """
     if not (sums[1:] == sums.cumsum()[:-1]).any():  # no first run ends
         return None
+    # `running` adds up the parts alone. `boundaries` has its values at the ends of runs, and `boundary` the latest.
     groups = []
     boundaries = {0.0}
     running = 0.0
     boundary = 0.0
     largest = sums.max()
     for value in sums.tolist():
+        # A label is a sum if it equals all the parts since some earlier boundary.
         if value > 0 and running - value in boundaries:
             n_groups = len(boundaries)
             groups.append(~(n_groups - 1) if running > boundary else ~len(sums))
@@ -113,6 +121,7 @@ class TotalsSearch:
         only: the one column in which to look, if the ledger is a slice that was cut for it.
         """
         rules = []
+        # These are the accepted claims over several tiers, each with the ledger as it was before their rows went.
         highest: list[tuple[Ledger, Claim]] = []
         for _ in range(_MAX_KINDS):
             tiered = {claim.column for _, claim in highest}
@@ -132,6 +141,7 @@ class TotalsSearch:
         return rules
 
     def _is_named(self, column: str, label: Label) -> bool:
+        """Return whether the user's condition compares this column with this label."""
         return spell_one(label) in self._compared.get(column.casefold(), ())
 
     def _unnamed(self, ledger: Ledger, claim: Claim, is_total: Bools) -> tuple[Label, ...]:
@@ -158,16 +168,19 @@ class TotalsSearch:
         names.sort(key=lambda name: name in ledger.amounts)  # a word tells a user more than a number does
         sums = {name: ledger.sums_by(name) for name in names}
         for name in names:
+            # First come the lines of summaries at the foot of a file.
             for claim in self._summaries(ledger, name):
                 return claim
         doubtful = []
         for name in names:
+            # Next come labels such as `Total`, each tested in cells that cover most rows and in cells that need not.
             for claim in _named_claims(ledger, name, *sums[name]):
                 chance = min(evidence_for(ledger, claim).chance, evidence_for(ledger, claim, coverage=0).chance)
                 if chance < _ACCEPTED[claim.naming]:
                     return claim
                 if claim.naming == "total" and chance < 1:
                     doubtful.append(claim)
+        # Last come the labels of any name, which their numbers alone must prove.
         claims = (
             claim
             for propose in (_halves, _subtotals, _regions_by_code, _tiers)
@@ -223,7 +236,11 @@ class TotalsSearch:
         )
 
     def _summaries(self, ledger: Ledger, name: str) -> Iterator[Claim]:
-        """Yield the lines at the foot of a file that are a mean or the like, or that stand below its total."""
+        """Yield the lines at the foot of a file that are a mean or the like, or that stand below its total.
+
+        A `Total` that sums the rows above it, but has ordinary labels below it, is refused unless the condition names
+        those.
+        """
         column = ledger.columns[name]
         for rows, start in _foot_lines(ledger, name):
             above = rows[:start]
@@ -235,6 +252,7 @@ class TotalsSearch:
                 if not others and any(_is_summary(ledger, first, some) for some in (above, above[:-1])):
                     yield Claim(name, tuple(label for label in labels if is_called(STATISTIC, name, label)))
                 continue
+            # The rows above may hold the total once or, if they are many enough to have subtotals, two or three times.
             multiples = np.outer([1, 2, 3] if len(above) > FOOT else [1], ledger.values[:, first])
             agrees = np.isclose(multiples, ledger.values[:, above].sum(1), rtol=1e-4) & (multiples >= _MIN_SUM)
             below = tuple(label for label in labels[1:] if label != "")
@@ -249,7 +267,12 @@ class TotalsSearch:
             yield Claim(name, below)
 
     def _settle_doubts(self, ledger: Ledger, names: list[str], doubtful: list[Claim]) -> Claim | None:
-        """Deal with rows called `Total` that are nearly a sum, or end a file. Return them if they are no data."""
+        """Return a claim to rows called `Total` that no sum has proved, if something else shows them to be no data.
+
+        That is a gap in a file's last line, the condition's naming the label, or a single row that is an exact sum. A
+        doubtful claim without any of these is refused, and None means that there are no doubts.
+        doubtful: the claims that are nearly sums. Any `Total` that ends a file of six rows or more is added to it.
+        """
         for name in names:
             column = ledger.columns[name]
             for rows, start in _foot_lines(ledger, name):
@@ -277,7 +300,11 @@ class TotalsSearch:
         return None
 
     def _condition_chooses_a_tier(self, ledger: Ledger, claim: Claim) -> bool:
-        """Return whether the condition tests a property of the claim's labels, as their tier, beyond the total's."""
+        """Return whether the user's condition may pick one tier, as `level == 'district'` does.
+
+        It must test a column that has one value for each label of the claim's column, and compare it with something
+        other than just the total's own values.
+        """
         is_total = ledger.rows_with(claim.column, claim.labels)
         codes, labels = ledger.columns[claim.column]
         for name, column in ledger.columns.items():
@@ -291,7 +318,11 @@ class TotalsSearch:
         return False
 
     def _require_one_tier(self, before: Ledger, claim: Claim, remaining: Ledger) -> None:
-        """Refuse rows that still add up to a multiple of their total, unless the condition chooses among them."""
+        """Refuse rows that still add up to a multiple of their total, unless the condition chooses among them.
+
+        before: the ledger in which the claim was accepted. remaining: the ledger without all the totals that were
+        found.
+        """
         if self._condition_chooses_a_tier(before, claim):
             return
         is_total = before.rows_with(claim.column, claim.labels)
@@ -328,6 +359,7 @@ def _named_claims(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> It
         return
     means = sums / n_rows
     other_means = (sums.sum(1, keepdims=True) - sums) / (n_rows.sum() - n_rows)
+    # A label's size is its mean over the mean of all other rows, in the amount where that ratio is largest.
     sizes = (means / np.maximum(other_means, 1e-9)).max(0)
     largest = np.argsort(-sizes, kind="stable")[:_MAX_NAMED]
     named = [code for code in largest if is_called(SUGGESTIVE, name, labels[code])]
@@ -352,6 +384,7 @@ def _orders(ledger: Ledger, name: str) -> list[Ints]:
     """
     codes = ledger.columns[name].codes
     first_row = np.empty(codes.max() + 1, np.int64)
+    # The last assignment to a code stands, so going backwards leaves its first row.
     first_row[codes[::-1]] = np.arange(len(codes))[::-1]
     orders = [np.argsort(first_row), np.arange(len(first_row))]
     return [*orders, *(order[::-1] for order in orders)]
@@ -364,6 +397,7 @@ def _subtotals(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Itera
         for amount in sums:
             runs = _runs(amount[order])
             if runs is not None:
+                # Back in the labels' own order, each sum joins the group of its parts, and a higher tier gets -1.
                 marks = runs[np.argsort(order)]
                 groups = np.where(marks < 0, ~marks, marks)
                 groups[groups == len(marks)] = -1
@@ -400,12 +434,15 @@ def _tiers(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[
     """Yield a label of which the other rows hold a multiple, and then a block of labels that is a tier by itself."""
     labels = ledger.columns[name].labels
     whole = sums.sum(1, keepdims=True)
+    # The other labels must hold from 0.9 to 1.01 times `tiers` times the label's sum, in at least two rows of each tier
+    # for each of its own.
     for tiers in range(2, _MAX_TIERS + 1):
         fits = ((whole - sums <= 1.01 * tiers * sums) & (whole - sums > 0.9 * tiers * sums)).any(0)
         for code in np.flatnonzero(fits & (2 * tiers * n_rows <= n_rows.sum() - n_rows)):
             naming: Naming = "suggestive" if is_called(SUGGESTIVE, name, labels[code]) else "none"
             yield Claim(name, (labels[code],), naming, tiers)
     for order in _orders(ledger, name) if len(n_rows) > 3 else ():
+        # A block is the first labels in some order, if they hold exactly a half or a third of an amount.
         running = sums[:, order].cumsum(1)
         for tiers in (1, 2):
             for end in np.flatnonzero(((tiers + 1) * running == whole).any(0))[:1]:
@@ -414,7 +451,11 @@ def _tiers(ledger: Ledger, name: str, n_rows: Floats, sums: Floats) -> Iterator[
 
 
 def _foot_lines(ledger: Ledger, name: str) -> Iterator[tuple[Ints, int]]:
-    """Yield a file's rows and a position in them, for each line such as `Total` or `Mean` that only ends files."""
+    """Yield each line such as `Total` or `Mean` whose label stands only in the last `FOOT` rows of files.
+
+    A line comes as the ledger's row numbers of its whole file, and its own position among those. It has at least two
+    rows above it, and is the only one with its label in that file.
+    """
     column = ledger.columns[name]
     if name == FILE or not isinstance(column.labels[0], str):
         return
@@ -443,7 +484,8 @@ def _is_summary(ledger: Ledger, row: int, above: Ints) -> bool:
     """Return whether a row holds the means of the rows above it, or has gaps where they have none."""
     values = ledger.values[:, row]
     means = ledger.values[:, above].sum(1) / ledger.weights[above].sum()
-    one = np.array([1 / amount.unit for amount in ledger.amounts.values()])  # a mean may be cut to a whole number
+    # A mean may be cut to a whole number, so it may be off by 1, which is this much in each amount's unit.
+    whole_number = np.array([1 / amount.unit for amount in ledger.amounts.values()])
     varies = (np.ptp(ledger.values[:, above], axis=1) > 0) & (values > 0)
-    is_mean = varies & (np.abs(values - means) < np.minimum(one, 0.05 * values))
+    is_mean = varies & (np.abs(values - means) < np.minimum(whole_number, 0.05 * values))
     return (len(above) > 5 and 2 * is_mean.sum() >= max(varies.sum(), 1)) or _has_gaps(ledger, row, above)

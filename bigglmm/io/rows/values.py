@@ -33,6 +33,7 @@ class ColumnValues(NamedTuple):
 
 
 def _bits(buffer: pa.Buffer, offset: int, n: int) -> Bools:
+    """Return n of Arrow's packed bits as truth values, beginning at the bit `offset`."""
     return np.unpackbits(np.frombuffer(buffer, np.uint8), count=offset + n, bitorder="little")[offset:] > 0
 
 
@@ -194,6 +195,7 @@ def _convert(array: pa.Array, wanted: Type, name: str, place: str) -> tuple[Arra
         raise BigGLMMError(
             f"Column {name!r} is {stored.kind} in part of {place} and {kind} elsewhere. Give it one type."
         )
+    # Arrow's buffer 0 has a bit for each row, which is set if the row has a value.
     missing = ~_bits(array.buffers()[0], array.offset, n) if array.null_count else None
     if kind == "text":
         _require_utf8(array.dictionary, name, place)

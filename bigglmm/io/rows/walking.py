@@ -78,7 +78,10 @@ def _is_hidden(names: Sequence[str], *, is_folder: bool) -> bool:
 
 
 def _matches(names: Sequence[str], pattern: Sequence[str], *, is_folder: bool) -> bool:
-    """Return whether a path is at or below a match, or is a folder that may hold one."""
+    """Return whether a path is at or below a match, or is a folder that may hold one.
+
+    names: the parts of the path below the top folder. pattern: the parts of the glob, of which `**` is any depth.
+    """
     if not pattern or not names:
         return not pattern or is_folder
     if pattern[0] == "**":
@@ -153,6 +156,7 @@ class Folders:
         return entries
 
     def _in_a_store(self, folder: str) -> list[FolderEntry]:
+        """Return the entries of a folder in a store or an archive, without the empty objects that stand for folders."""
         system, inner = file_system(folder, self.options)
         system.invalidate_cache(inner)
         entries = []
@@ -170,6 +174,7 @@ class Folders:
         return entries
 
     def _on_the_web(self, folder: str) -> list[FolderEntry]:
+        """Return the entries that a folder's index page links to. A link that may be a folder's is probed."""
         address, query = store.split(folder)
         address = address.rstrip("/") + "/"
         system, _ = file_system(folder, self.options)
@@ -208,6 +213,7 @@ class Folders:
             self.entries(top)
         except (FileNotFoundError, NotADirectoryError):
             return {}
+        # Go down one depth at a time. Files and folders are both kept under the parts of their paths below the top.
         files: dict[tuple[str, ...], FolderEntry] = {}
         level: dict[tuple[str, ...], str] = {(): top}
         while level:
