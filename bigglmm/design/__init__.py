@@ -11,4 +11,5 @@ cell       The rows that share all their codes and values, with their responses 
 segment    A run of cells, each column of which is packed into few bytes.
 chunk      The segments that one task of a pass works on.
 piece      A part of a segment, unpacked into plain arrays.
+word       In `cells`, `words` and wherever rows are hashed, a label or a number as one int64. Elsewhere, a text.
 """

@@ -29,7 +29,7 @@ _BYTES_A_WORD = 130  # of a text id, as a Python string and in the table that fi
 
 
 def check_dense(count: int, limit: int) -> None:
-    """Refuse so many coefficients outside the wide factors, if they are too many for us or for the memory limit."""
+    """Refuse `count` coefficients outside the wide factors, if that passes our limit or `limit` bytes of memory."""
     remedy = "Remove interactions, give splines fewer columns, or make factors random terms."
     if count > MAX_DENSE_COEFFICIENTS:
         raise BigGLMMError(

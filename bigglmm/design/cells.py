@@ -36,6 +36,7 @@ class _RowIndex:
         self._allocate(width, max(capacity, _MIN_CAPACITY))
 
     def _allocate(self, width: int, capacity: int) -> None:
+        """Start an empty hash table with room for `capacity` distinct rows."""
         self._rows = np.empty((capacity, width), np.int64)
         self._slots = np.zeros(1 << (2 * capacity).bit_length(), np.uint32)  # at most half of them are used
 
@@ -56,6 +57,7 @@ class _RowIndex:
         numbers = np.empty(m, np.int32)
         n_done = 0
         while True:
+            # The kernel stops early when the table is full, and then resumes at the row `n_done`.
             n_done, self.n = assign_cells(words, n_done, self._rows, self.n, self._slots, numbers)
             if n_done == m:
                 return numbers

@@ -185,6 +185,7 @@ class Chunk:
         n_values = len(shifted)
         n_floats = n_values + _N_STANDARD_COLUMNS + len(first.response.extra)
         size = min(piece_rows(n_values, size), max(segment.n for segment in self.segments))
+        # Every piece is a view of these two buffers. The floats hold its values, and then its response's columns.
         code_buffer = np.empty(n_keys * size, np.int32)
         float_buffer = np.empty(n_floats * size)
 

@@ -116,6 +116,7 @@ def _seldom_repeat(words: Ints) -> bool:
     if len(words) < _MANY_ROWS:
         return False
     step = len(words) // len(_SCATTER)
+    # The sample has one row from each run of `step` rows, at a pseudo-random place within it.
     rows = np.arange(0, step * len(_SCATTER), step) + _SCATTER % step
     sample = np.sort(words[rows])
     n_repeats = int(np.count_nonzero(sample[1:] == sample[:-1]))
@@ -195,12 +196,15 @@ def concatenate(columns: Sequence[Packed], lengths: Sequence[int], order: Ints) 
     """Return some columns of the given lengths end to end, with the rows then taken in this order."""
     first = columns[0]
     tables = [column.table for column in columns if column.table is not None]
+    # Plain arrays with one centre are joined as they are stored.
     if not tables and all(column.centre == first.centre for column in columns):
         data = np.concatenate([column.data for column in columns if column.data is not None])
         return first._replace(data=data.take(order))
+    # Equal constants stay one constant.
     if all(column.data is None for column in columns) and all(table[0] == tables[0][0] for table in tables):
         return first
 
+    # Any other columns are unpacked, joined and packed again.
     are_numbers = not tables or tables[0].dtype.kind == "f"
     dtype = np.float64 if are_numbers else np.int32
     pairs = zip(columns, lengths, strict=True)

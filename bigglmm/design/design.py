@@ -99,7 +99,10 @@ class Design:
         )
 
     def combine(self, key: Key, codes: Codes) -> Ints:
-        """Return one number for each row's combination of a key's labels, or -1 if the code of one of them is."""
+        """Return one number for each row's combination of a key's labels, or -1 if any of its codes is -1.
+
+        The number is the position among all combinations of the levels, with the last label varying fastest.
+        """
         if math.prod(self.shape(key)) >= _MAX_COMBINATIONS:
             raise BigGLMMError("A random term crosses too many levels. Join its columns into one id first.")
         combined = codes[key.labels[0]].astype(np.int64)
@@ -109,13 +112,18 @@ class Design:
         return np.maximum(combined, -1)
 
     def key_codes(self, key: Key, codes: Codes, known: dict[Node, Any] | None = None) -> Ints:
-        """Return each row's code of a key. For a key with margins, `known` is as in `value`."""
+        """Return each row's code of a key, from its codes of the labels.
+
+        A smooth's key combines the level of any `by` with the interval of each margin, the last varying fastest. Only
+        such a key needs `known`, which holds the rows' covariates.
+        """
         if key.margins:
-            cells = codes[key.labels[0]] if key.labels else np.zeros(1, np.int32)
+            combined = codes[key.labels[0]] if key.labels else np.zeros(1, np.int32)
             for margin, spline in zip(key.margins, self.splines(key.margins), strict=True):
+                # This `Value` is a product of one factor, the margin's only column.
                 x = self.value(((margin, 0),), known or {}, codes)
-                cells = cells * spline.intervals + spline.locate(x)
-            return cells
+                combined = combined * spline.intervals + spline.locate(x)
+            return combined
         if len(key.labels) == 1:
             return codes[key.labels[0]]
         combinations = self.combine(key, codes)
@@ -128,6 +136,7 @@ class Design:
     def value(self, value: Value, known: dict[Node, Floats], codes: Codes) -> Floats:
         """Return a value for each row. `known` holds the covariates, and gains what is computed from them."""
         product: Floats | None = None
+        # A factor is the indicator of a level, as (label, level), or a column of an expression, as (node, column).
         for source, index in value:
             if isinstance(source, int):
                 factor = (codes[source] == index).astype(np.float64)

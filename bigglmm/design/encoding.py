@@ -41,6 +41,7 @@ class ValueMoments:
 
     @classmethod
     def of(cls, segment: Segment) -> ValueMoments:
+        """Return the moments of a segment's values, in which each cell counts once, whatever its rows."""
         step = 1 if segment.n < _LONG_SEGMENT else _SAMPLE_STEP
         rows = slice(None, None, step)
         n_sampled = len(range(segment.n)[rows])
@@ -169,6 +170,7 @@ def _shared_columns(design: Design) -> dict[Value, _SharedColumn]:
             continue
         ((node, _),) = value
         centre = 0.0
+        # A smooth's margin is its covariate less a centre, unless some values were wrapped into a period.
         if isinstance(node, Apply) and node.function == "margin" and not design.states[node].learned["wraps"]:
             centre = design.states[node].learned["centre"]
             node = node.arguments[0]
@@ -178,6 +180,7 @@ def _shared_columns(design: Design) -> dict[Value, _SharedColumn]:
 
 
 def _with_short_segments(raw: RawChunk, max_cells: int) -> RawChunk:
+    """Return the chunk with its segments cut to at most `max_cells` cells."""
     segments = []
     for segment in raw.chunk.segments:
         segments += [segment] if segment.n <= max_cells else segment.split(max_cells)
@@ -212,12 +215,14 @@ def encode(raw: RawChunk, design: Design) -> Iterator[tuple[Chunk, ChunkSums]]:
             yield _with_sums(Chunk(segments), design)
             segments = []
             added_bytes = 0
+        # Unpack the covariates, if any value or any smooth's interval is computed from them.
         known = {}
         if computed or parts.smooths:
             covariates = zip(design.variables.covariates, segment.values, strict=True)
             known = {node: column.floats(segment.n) for node, column in covariates}
         keys = _key_columns(design, codes, known)
 
+        # Compute and pack the values. One that did not compress in the last segment is not tried again.
         packed = pack_all([design.value(value, known, codes) for value in computed], skipped)
         skipped = incompressible(packed)
         added_bytes += total_bytes(packed)

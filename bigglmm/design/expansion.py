@@ -135,6 +135,7 @@ class _PartsBuilder:
         numbers = np.arange(first_column, len(parts.names)).reshape(list(map(len, factor_columns)), order="F")
         numbers = numbers.transpose(numeric + categorical)
         coded_levels = np.ix_(*([column.number for column in factor_columns[i]] for i in categorical))
+        # Each slot maps the key's codes to columns of X. A code with a level that is left out keeps -1.
         for choice in np.ndindex(numbers.shape[: len(numeric)]):
             columns = np.full(key_shape, -1, np.int32)
             columns[coded_levels] = numbers[choice]
@@ -142,6 +143,7 @@ class _PartsBuilder:
             parts.slots.append(Slot(parts.key(labels), value, columns.ravel(), predictor))
 
     def add_random_term(self, term: RandomTerm) -> None:
+        """Enter a random term's key, and the value and the name of each effect that a level has."""
         for factor in filter(self._variables.is_categorical, term.slope):
             raise BigGLMMError(
                 f"The slope of {term.name} must be a number, and {factor.name} is a factor. Make a condition a number "
@@ -191,6 +193,7 @@ class _PartsBuilder:
         return margins, self.parts.value(self._multiplier(smooth))
 
     def _add_smooth(self, smooth: SmoothTerm, main_effect: Term | None) -> None:
+        """Enter one smooth's key and B-splines. `main_effect` is the fixed term that a numeric `by` brings, if any."""
         parts = self.parts
         multiplier = self._multiplier(smooth)
         labels = [self._label(smooth.by.node)] if smooth.by and not multiplier else []

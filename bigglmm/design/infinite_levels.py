@@ -97,6 +97,7 @@ def _signs_of_infinite_levels(design: Design, sums: ChunkSums, family: Family) -
 
 
 def _notes(design: Design, key: int, signs: Ints) -> Iterator[Finding]:
+    """Yield a finding for a key's levels at minus infinity, and one for those at plus infinity, if there are any."""
     for sign in (-1, 1):
         codes = np.flatnonzero(signs == sign)
         if len(codes):

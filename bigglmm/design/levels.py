@@ -53,9 +53,10 @@ def arrange(levels: Array, order: Sequence[Hashable]) -> Array:
 
 
 def zone_for(instants: Array, zone: str, *, is_series: bool) -> str:
-    """Return the time zone whose clocks are to name some levels.
+    """Return the time zone whose clocks are to name the levels of a column of instants.
 
-    That is their own zone, unless a change of its clocks would merge two levels or upset the steps of a series.
+    That is their own zone, unless its clocks would merge two levels, or a series has several times of day, whose steps
+    a change of the clocks would upset. It is then their offset from UTC if they all have the same, and otherwise UTC.
     """
     clock = local_times(instants, zone)
     stay_distinct = len(np.unique(clock)) == len(clock)
@@ -89,6 +90,7 @@ def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
     has_decimals = any("." in numeral or "," in numeral for numeral in levels[is_number])
     remedy_if_factor = f"If it is a factor, write C({in_formula(name)})."
 
+    # All the levels are numbers. Many with decimals are measurements that were stored as text.
     if not len(words):
         if has_decimals and n_numbers > _MAX_DECIMAL_CLASSES:
             raise BigGLMMError(
@@ -97,6 +99,7 @@ def refuse_stray_words(levels: Array, rows: Floats, name: str) -> None:
             )
         return
 
+    # Numbers and words are mixed. The words are slips if the numbers far outnumber them, or if few rows have them.
     many_numbers = n_numbers > _MAX_NUMBERED_CLASSES and n_numbers > 4 * len(words)
     mostly_decimals = has_decimals and n_numbers > 2 * len(words)
     words_are_rare = n_numbers > len(words) and rows[~is_number].sum() <= max(1, _RARE * rows.sum())

@@ -24,7 +24,7 @@ def open_columns(source: Source, columns: list[str], uses: Uses) -> tuple[Select
 def open_as_fitted(
     design: Design, source: Source, columns: list[str], table: RowTable | None = None
 ) -> tuple[Selection, Node | None]:
-    """Return what `open_columns` does, for rows that a fit's design is to be applied to.
+    """Return some columns of new rows, typed as a fit's design read them, and the source's condition or None.
 
     If `table` is given, it and the source must come from `with_fitted_options`.
     """

@@ -1,7 +1,7 @@
 """Exact quantiles of any number of rows, in a few passes and bounded memory.
 
 This is selection by radix. Each float has an integer key in the same order. A pass counts the rows by the next bits of
-their keys, among those that share the bits settled so far with a wanted rank. Once few rows are left, they are sorted.
+their keys, among those that share the bits found so far with a wanted rank. Once few rows are left, they are sorted.
 """
 
 from __future__ import annotations
@@ -35,9 +35,9 @@ class _Overflow(Enum):
 
 
 def quantiles(reduce: Reduce, shares: Floats, low: float, high: float, distinct: bool) -> list[float]:
-    """Return what numpy.quantile gives for the rows' values from low to high, or for the distinct ones among them.
+    """Return the quantiles at the probabilities `shares` of the rows' values from low to high, as numpy.quantile does.
 
-    If there are more than 2^20 distinct values, ties count as rows in any case.
+    With `distinct`, each value counts once however many rows have it, unless there are more than 2^20 distinct values.
     """
     if not len(shares):
         return []
@@ -95,6 +95,7 @@ def _to_keys(x: Floats) -> Ints:
 
 
 def _from_keys(keys: Ints) -> Floats:
+    """Return the floats of which `_to_keys` made these keys."""
     bits = keys.view(np.int64)
     return (bits ^ (~(bits >> 63) | _SIGN_BIT)).view(np.float64)
 
@@ -119,6 +120,7 @@ class _PrefixBins(NamedTuple):
     shift: int
 
     def select(self, x: Floats) -> _Selected:
+        """Return those of the values x that lie in any of the bins."""
         least_key, greatest_key = _to_keys(np.array([self.low, self.high]))
         # A table of the prefixes' last bits turns most values away at one look.
         is_likely = np.zeros(2**_BITS_A_PASS, bool)
@@ -152,7 +154,10 @@ def _join_members(a: Floats | _Overflow, b: Floats | _Overflow) -> Floats | _Ove
 
 
 def _values_at_ranks(members: Floats, bins: Ints, ranks: Floats) -> Floats:
-    """Return the value that has each rank within its bin, by sorting the bin's members."""
+    """Return, for each j, the value whose rank among the rows of the bin `bins[j]` is `ranks[j]`.
+
+    `members` is (3, cells), and holds each cell's bin, its value and its count of rows.
+    """
     member_bins, member_values, member_counts = members
     values = []
     for number, rank in zip(bins, ranks, strict=True):
@@ -167,7 +172,8 @@ def _select_among_rows(reduce: Reduce, shares: Floats, low: float, high: float) 
     """Return the position of each quantile among the rows, and the values at their `_neighbouring_ranks`."""
     least_key, greatest_key = _to_keys(np.array([low, high])).tolist()
     n_open_bits = max((greatest_key - least_key).bit_length(), 1)
-    # Each target has the leading bits of its key, and its rank among the rows that share those.
+    # A target is the row just below or just above a quantile. It has the leading bits of its key, as its prefix, and
+    # its rank among the rows that share those. The last `n_open_bits` of its key are still to be found.
     targets = np.arange(2 * len(shares))
     prefixes = np.zeros(len(targets), np.uint64)
     ranks = None
@@ -176,6 +182,7 @@ def _select_among_rows(reduce: Reduce, shares: Floats, low: float, high: float) 
         n_bits = min(_BITS_A_PASS, n_open_bits)
         distinct_prefixes, bin_of_target = np.unique(prefixes, return_inverse=True)
         bins = _PrefixBins(low, high, distinct_prefixes, n_open_bits)
+        # Count the rows that share each target's prefix by their next digit of n_bits, as (targets, digits).
         counts = reduce(partial(_count_by_digit, bins, n_bits), np.add)[bin_of_target]
         cumulative = counts.cumsum(axis=1)
         if ranks is None:  # the first pass has one bin, and so counts all the rows
@@ -188,6 +195,7 @@ def _select_among_rows(reduce: Reduce, shares: Floats, low: float, high: float) 
         prefixes = prefixes << np.uint64(n_bits) | digits.astype(np.uint64)
         n_open_bits -= n_bits
 
+        # Once few rows share the prefixes, one pass gathers them and a sort finishes the search.
         if n_open_bits and 0 < counts[targets, digits].sum() <= _FEW:
             distinct_prefixes, bin_of_target = np.unique(prefixes, return_inverse=True)
             bins = _PrefixBins(low, high, distinct_prefixes, n_open_bits)

@@ -94,6 +94,7 @@ def read_partition(partition: Partition, request: ReadRequest) -> Iterator[tuple
         if builder.nbytes > CHUNK_BYTES:
             yield builder.finish(), builder.tally
             builder = _ChunkBuilder(request, collapsing=builder.collapsing)
+        # Record the order of the levels that an ordered factor declares.
         for name in categorical:
             if _declares_new_order(arrays[name], last_dictionaries.get(name)):
                 last_dictionaries[name] = arrays[name].dictionary
@@ -163,6 +164,7 @@ class _ChunkBuilder:
 
     @property
     def collapsing_has_paid(self) -> bool:
+        """Whether the current table has few enough cells for the rows that went into it."""
         return self._table is not None and len(self._table) <= BREAK_EVEN_CELLS_A_ROW * self._rows_in_table
 
     @property
@@ -211,6 +213,7 @@ class _ChunkBuilder:
         if doubt is not None:
             tally.doubts[doubt] += batch.n
 
+        # `numbers` holds the covariates, then any offset, and last whatever else rows must share to collapse.
         numbers = [response.finite_values(batch, node) for node in request.variables.covariates]
         self._look_for_packed_dates(numbers)
         self._has_offset = rows.offset is not None
@@ -284,6 +287,7 @@ class _ChunkBuilder:
         self._table.add(words, sums)
         self._rows_in_table += n_rows
 
+        # The table counts as full if another batch like this one could take it past its limit.
         is_full = len(self._table) > max_cells - n_rows
         may_give_up = self.request.collapse is None and not self.collapsing_has_paid
         if may_give_up and self._trial_is_over(words, max_cells, is_full=is_full):
@@ -336,6 +340,7 @@ class _ChunkBuilder:
     def _number_levels(self, label: int) -> Array | pa.Array:
         """Replace a label's words in every segment by codes that they all share, and return the levels of those."""
         columns = [segment.codes[label] for segment in self._segments]
+        # A packed column has its words in its table if it has one, and otherwise in its rows.
         words: list[Any] = [column.data if column.table is None else column.table for column in columns]
         distinct_words, codes = numbered(np.concatenate(words))
         ends = np.cumsum([len(part) for part in words])

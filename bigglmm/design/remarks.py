@@ -124,6 +124,7 @@ def _look_like_dates(levels: Array) -> bool:
 
 
 def _smooth_notes(smooth: SmoothDesign, design: Design) -> Iterator[Finding]:
+    """Yield the findings about one smooth: a `by` whose levels lack means, the k that it took, and its margins."""
     term = smooth.term
     learned = design.states[term.basis].learned
     if smooth.levels is not None and term.by is not None and not _has_level_means(term.by, design):

@@ -68,6 +68,7 @@ class Reservoir:
         else:
             rows = rng.choice(batch.n, rng.binomial(batch.n, rate), replace=False, shuffle=False)
         values = {node: _take(column, rows) for node, column in batch.values.items()}
+        # Given that a row was drawn, its key is uniform below the rate.
         draw = _SampledRows(rate * rng.random(len(rows)), values)
         text_types = {node: type(column) for node, column in batch.values.items() if isinstance(column, Text)}
         return self + Reservoir(batch.n, rate, (draw,), text_types)

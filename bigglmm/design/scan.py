@@ -1,6 +1,6 @@
 """From a source to a design and its chunks, reading the rows once.
 
-`read` stores the rows in their partitions' own codes, and settles the levels. `complete` then works on those stored
+`read` stores the rows in their partitions' own codes, and orders the levels. `complete` then works on those stored
 cells alone: it learns the transforms, encodes the cells by the design, merges them, and sets infinite levels aside.
 """
 
@@ -120,7 +120,7 @@ def scan(selection: Selection, request: ReadRequest, executor: Executor, source:
 def read(
     selection: Selection, request: ReadRequest, executor: Executor, source: Source
 ) -> tuple[Stored, Design, Tally]:
-    """Return the rows as `RawChunk`s, the design so far as their levels settle it, and their tally."""
+    """Return the rows as `RawChunk`s, a design that has their levels and is yet to be completed, and their tally."""
     bounds.check_formula(request.roles, executor.memory_limit)
     partitions = selection.partitions
     if stateful_in(request.roles.formula.outcome):
@@ -150,11 +150,13 @@ def complete(
     source: Source,
 ) -> Dataset:
     """Finish the design from what `read` returned, and encode the cells by it. The raw chunks are used up."""
+    # Finish the design.
     check_levels(design, raw_chunks)
     design = replace(design, states=_learn_transforms(design, raw_chunks, design.roles.stateful))
     bounds.check_columns(design, executor.memory_limit)
     design = _with_observed_combinations(design, raw_chunks, executor)
 
+    # Encode the cells, and merge those that different chunks share.
     shared_design = executor.share(design)
     groupings = group_sizes.sizes_of(design, raw_chunks, shared_design)
     chunks, sums = raw_chunks.transform(encoding.encode, shared_design, combine=operator.add, label="Encoding")
@@ -163,6 +165,7 @@ def complete(
     if should_merge and len(chunks) > 1:
         chunks, sums = _merge_chunks(chunks, sums, request.family, executor)
 
+    # Gather the findings, and set aside the levels whose estimates are infinite.
     remarks.refuse_rounded_ids(design)
     notes = [*selection.notes, *remarks.row_notes(tally, design), *remarks.column_notes(tally, design, request.types)]
     notes += remarks.notes_on_totals(design, selection.sampled_words)
@@ -209,6 +212,7 @@ def _settle_levels(raw_chunks: Stored, tally: Tally, request: ReadRequest, sourc
     all_levels = [sorted_levels(values) for values in tally.levels]
     zones = dict(variables.conventions.zones)
     orders = dict(variables.conventions.orders)
+    # Choose the zone of each label of instants, and keep the declared order of any text that the formula compares.
     for name, column in request.types.items():
         if column.zone and not column.shown and Column(name) in variables.labels:
             label = variables.labels.index(Column(name))
@@ -221,6 +225,7 @@ def _settle_levels(raw_chunks: Stored, tally: Tally, request: ReadRequest, sourc
             if declared:
                 orders.setdefault(name, declared)
 
+    # The levels follow the bands of cut(), or a declared order, and otherwise stay sorted.
     for label, node in enumerate(variables.labels):
         if is_cut(node):
             order = node.option("labels")
@@ -236,6 +241,7 @@ def _learn_response(
 ) -> dict[Apply, LearnedTransform]:
     """Learn the transforms of a response such as scale(y), from a reading of their own in which it is a term."""
     formula = request.roles.formula
+    # The first reading has the transformed response as a term, and what it transforms as the response.
     as_term = (Factor(formula.outcome.text, formula.outcome),)
     untransformed = stateless_parts(formula.outcome)[0]
     roles = replace(request.roles, formula=replace(formula, outcome=untransformed, fixed=(*formula.fixed, as_term)))

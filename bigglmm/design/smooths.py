@@ -25,7 +25,7 @@ Learned = dict[str, Any]
 """What `learn_margin` or `learn_smooth` returns, which is stored with the fit."""
 
 _MIN_KNOT_GAP = 1e-9  # as a share of the knots' range
-_N_MOMENTS = 4  # a B-spline is summed times 1, z, x and xz
+_N_MOMENTS = 4  # a B-spline is summed times 1, z, x and xz, where x is the first margin and z the last
 
 
 @lru_cache(64)
@@ -39,7 +39,7 @@ def spline_of(margin: Mapping[str, Any]) -> Spline:
 
 
 def size_of(margin: Mapping[str, Any]) -> int:
-    """Return the k that a learned margin has taken."""
+    """Return the k that a learned margin has taken. A P-spline has two more coefficients than knots."""
     n_knots = len(margin["knots"])
     return n_knots + 2 if margin["bs"] == "ps" else n_knots
 
@@ -59,7 +59,10 @@ def centred(x: Floats, centre: float, period: list[float] | None, order: int = 0
 
 
 def local(*xs: Floats, margins: list[Learned], order: int = 0, argument: int = 0, **_: object) -> Floats:
-    """Return a smooth's B-splines that are not 0, as (4^margins, rows), or their derivative in one margin."""
+    """Return a smooth's B-splines that are not 0, as (4^margins, rows), given the values xs of each margin.
+
+    With an `order` above 0, return that derivative of them in the margin whose position is `argument`.
+    """
     factors = []
     for j, (margin, x) in enumerate(zip(margins, xs, strict=True)):
         factors.append(spline_of(margin).local(x, order if j == argument else 0))
@@ -150,8 +153,8 @@ def _place_knots(node: Apply, reduce: Reduce, values: Floats | None, low: float,
     """
     k = node.option("k") if values is None else _allowed_k(node, len(values))
     if node.option("bs") == "ps":
-        margin = (high - low) / 1000
-        return np.linspace(low - margin, high + margin, k - 2)
+        padding = (high - low) / 1000
+        return np.linspace(low - padding, high + padding, k - 2)
     shares = np.linspace(0, 1, k)[1:-1]
     if values is None:
         return np.array([low, *quantiles(reduce, shares, low, high, distinct=False), high])
@@ -181,37 +184,40 @@ def learn_smooth(margins: list[Learned], reduce: Reduce) -> Learned:
     fullest: for each margin, the largest share of the rows in one interval.
     """
     splines = [spline_of(margin) for margin in margins]
-    by_cell = reduce(partial(_spline_moments, margins), np.add)
+    by_patch = reduce(partial(_spline_moments, margins), np.add)
+    # A B-spline spans several patches, which are combinations of intervals, so its sums over those are added up.
     sums = np.zeros((math.prod(spline.size for spline in splines), _N_MOMENTS))
-    np.add.at(sums, positions(splines).T, by_cell)
+    np.add.at(sums, positions(splines).T, by_patch)
     n_free = 1 if splines[0].bs == "cc" else 2 ** len(splines)
 
-    # A row's B-splines add to 1, so their plain sums count the rows of each cell.
-    rows = by_cell[:, :, 0].sum(axis=1).reshape(splines[0].intervals, -1)
+    # A row's B-splines add to 1, so their plain sums count the rows of each patch.
+    rows = by_patch[:, :, 0].sum(axis=1).reshape(splines[0].intervals, -1)
     by_interval = [rows.sum(axis=1), rows.sum(axis=0)][: len(splines)]
     fullest = [float(counts.max() / rows.sum()) for counts in by_interval]
     return {"margins": margins, "sums": sums[:, :n_free].tolist(), "fullest": fullest}
 
 
 def _spline_moments(margins: list[Learned], xs: Floats, count: Floats) -> Floats:
-    """Return the sums of each cell's B-splines times 1, z, x and xz, as (cells, 4^margins, 4).
+    """Return the sums over the rows of each patch's B-splines times 1, z, x and xz, as (patches, 4^margins, 4).
 
-    A cell is a combination of one interval of each margin. With one margin, z is x.
+    A patch is a combination of one interval of each margin. x is the first margin and z the second, or with one margin
+    x again. `xs` holds them as (margins, cells), or as (cells,) if there is one.
     """
     splines = [spline_of(margin) for margin in margins]
     xs = np.atleast_2d(xs)
-    cells = np.zeros(len(count), np.int32)
+    patches = np.zeros(len(count), np.int32)
     bases = []
     for spline, x in zip(splines, xs, strict=True):
         intervals = spline.locate(x)
-        cells = cells * spline.intervals + intervals
+        patches = patches * spline.intervals + intervals
         basis = np.empty((4, len(x)))
         local_values(spline.table, intervals, x, basis)
         bases.append(basis)
+    # The kernel takes two margins, so a single one is paired with the constant 1.
     if len(bases) == 1:
         bases.append(np.ones((1, len(count))))
 
-    n_cells = math.prod(spline.intervals for spline in splines)
-    sums = np.zeros((n_cells, 4 ** len(splines), _N_MOMENTS))
-    add_spline_moments(cells, bases[0], bases[1], xs[0], xs[-1], np.require(count, requirements=("C", "W")), sums)
+    n_patches = math.prod(spline.intervals for spline in splines)
+    sums = np.zeros((n_patches, 4 ** len(splines), _N_MOMENTS))
+    add_spline_moments(patches, bases[0], bases[1], xs[0], xs[-1], np.require(count, requirements=("C", "W")), sums)
     return sums

@@ -64,6 +64,7 @@ def sort_by_largest_key(chunks: Stored, design: Design, n_cells: int) -> Stored:
     parts = design.parts
     if not parts.keys or n_cells < MIN_CELLS:
         return chunks
+    # The key with most codes gives the order, and the next largest breaks its ties.
     keys = sorted(range(len(parts.keys)), key=design.size, reverse=True)[:2]
     n_codes = design.size(keys[0])
     n_columns = len(parts.keys) + len(parts.values) + 2  # with the total and the weight
@@ -84,6 +85,7 @@ def shuffle_by_key(chunks: Stored, key: int, n_codes: int, n_cells: int, nbytes:
     If more parts are needed than may exchange rows at once, each of the first parts is shuffled again.
     """
     bin_width = math.ceil(n_codes / _N_BINS)
+    # A first shuffle makes n_outer parts, and a second cuts each of those into n_inner, so that each fits a chunk.
     n_needed = math.ceil(_bytes_to_sort(nbytes, n_cells) / CHUNK_BYTES)
     n_outer = min(max(n_needed, len(chunks)), _MAX_PARTS)
     n_inner = math.ceil(n_needed / n_outer)
@@ -107,6 +109,7 @@ def _bytes_to_sort(nbytes: int, n_cells: int) -> int:
 
 
 def _histogram(chunk: Chunk, key: int, bin_width: int) -> _CodeHistogram:
+    """Count a sample of a chunk's cells by the bin of their code, and those whose next cell's code is far off."""
     bins = np.zeros(_N_BINS, np.int64)
     n_jumps = 0
     for segment in chunk.segments:

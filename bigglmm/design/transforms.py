@@ -165,6 +165,8 @@ def _learn_polynomials(node: Apply, reduce: Reduce, low: float, high: float) -> 
     alpha = [float(rounding_error / n)]
     norms = [float(n)]
     for _ in range(degree):
+        # A last norm of 1 stands in for the one that this pass finds. As the polynomials are divided by the root of n,
+        # their sum of squares is then the mean square that `norms` holds.
         unscaled = LearnedTransform(node, {"mean": mean, "alpha": alpha, "norms": [*norms, 1.0]})
         squares, moment = reduce(partial(_last_polynomial_sums, unscaled), np.add)
         if squares < _VANISHING * np.square(high - low):

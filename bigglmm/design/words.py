@@ -64,7 +64,10 @@ class LabelEncoder:
                 out[:] = value
 
     def _word_of_digits(self, digits: str) -> int:
-        """Return a whole number as its own word. Those beyond 64 bits take the least words, which no id has."""
+        """Return the int64 that stands for a whole number which is given as text.
+
+        One that fits in 64 bits stands for itself. The others are numbered upwards from -2^63, where no id is expected.
+        """
         number = int(digits)
         if _MIN_WORD <= number < -_MIN_WORD:
             return number

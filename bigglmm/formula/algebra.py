@@ -145,7 +145,11 @@ def fixed_operands(left: TermList, right: TermList) -> tuple[tuple[Term, ...], t
 
 
 def _varying_slopes(left: TermList, right: TermList) -> tuple[RandomTerm, ...]:
-    """Return each structure on one side with each fixed term of the other as its slope, if the sides are such."""
+    """Return the terms of a product such as leroux(area):x, in which fixed terms become the slopes of structures.
+
+    There is one for each pair of a structure and a fixed term. The result is empty unless one side has only random
+    terms and the other has fixed ones.
+    """
     for structures, covariates in ((left, right), (right, left)):
         if structures.is_only_random and covariates.fixed:
             slopes = covariates.only_fixed("part of this interaction")

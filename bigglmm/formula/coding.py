@@ -28,6 +28,7 @@ def code_terms(terms: Sequence[Term], is_categorical: Callable[[Factor], bool]) 
     for related_terms in by_numeric_factors.values():
         spanned: set[frozenset[Factor]] = set()
         for term in sorted(related_terms, key=len):
+            # Each subset that no earlier term has spanned is a block, whose factors start as coded against a reference.
             subsets = _subsets([factor for factor in term if is_categorical(factor)])
             new_spaces = [dict.fromkeys(subset, False) for subset in subsets if frozenset(subset) not in spanned]
             spanned.update(map(frozenset, subsets))

@@ -60,6 +60,7 @@ def parse(text: str, kinds: Kinds, chosen: Choices | None = None) -> Formula:
     right = _parse_sum(tokens)
     tokens.expect_end()
 
+    # Part the smooths from the random terms, and give the smooths the options that a fit has chosen.
     smooth_terms = smooths.without_repeats([term for term in right.penalised if isinstance(term, SmoothTerm)])
     smooth_terms = tuple(smooths.with_choices(term, chosen.get(term.name, {})) for term in smooth_terms)
     random_terms = [term for term in right.penalised if not isinstance(term, SmoothTerm)]
@@ -71,6 +72,7 @@ def parse(text: str, kinds: Kinds, chosen: Choices | None = None) -> Formula:
     for smooth in smooth_terms:
         fixed += smooth.lines
 
+    # The response may not also be a covariate of a fixed term, of a smooth or of a structure's slope.
     covariates = [factor.node for term in fixed for factor in term]
     covariates += [margin.arguments[0] for smooth in smooth_terms for margin in smooth.margins]
     covariates += [factor.node for term in random_terms for factor in term.slope]
@@ -127,6 +129,7 @@ def _parse_response(tokens: Tokens) -> _LeftHandSide:
 
 
 def _parse_sum(tokens: _FormulaTokens) -> TermList:
+    """Parse products that are joined by + and -. Each may have several signs, and two minuses cancel."""
     total = TermSum()
     with tokens.nested():
         while True:
@@ -178,6 +181,7 @@ def _parse_power(tokens: _FormulaTokens) -> TermList:
 
 
 def _parse_primary(tokens: _FormulaTokens) -> TermList:
+    """Parse a bracket, 0 or 1, a call that makes a term, or else a covariate."""
     token = tokens.peek()
     with tokens.errors_at(token):
         if token.text == "(":

@@ -100,6 +100,7 @@ def crossed_term(left: RandomTerm, right: RandomTerm) -> RandomTerm:
 
 
 def _check_sides_of_field(field: RandomTerm, other: RandomTerm) -> None:
+    """Refuse a field's interaction with another field or with areas, and one in which the field has a nugget."""
     if other.is_geostatistical or other.is_areal:
         raise FormulaError(f"{field.name} can be crossed with a term in time or with iid(g), as {field.name}:ar1(t)")
     if field.options["nugget"]:
@@ -108,7 +109,7 @@ def _check_sides_of_field(field: RandomTerm, other: RandomTerm) -> None:
 
 
 def with_choices(term: RandomTerm, chosen: Choices) -> RandomTerm:
-    """Return the term with the options that its rows have settled, for itself or for its sides."""
+    """Return the term with the options that a fit has chosen, for itself or for its sides."""
     parts = [replace(part, options={**part.options, **chosen.get(name, {})}) for name, part in term.named_parts.items()]
     return replace(term, sides=tuple(parts)) if term.sides else parts[0]
 

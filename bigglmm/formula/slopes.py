@@ -48,7 +48,7 @@ def has_steps(node: Node, name: str) -> bool:
 def slope(node: Node, name: str, known: Mapping[Node, Operand], states: States, slopes: States) -> Floats | float:
     """Return the derivative of an expression in the column `name`, by the chain rule. A step counts as flat.
 
-    `known` and `states` are as in `evaluate`, and `slopes` holds the derivatives of the transforms in `states`.
+    `known` holds the values of its columns, `states` the learned transforms, and `slopes` their derivatives.
     """
     if not isinstance(node, Apply):
         return float(node == Column(name))

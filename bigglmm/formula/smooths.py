@@ -58,6 +58,7 @@ _OPTIONS["ti"] = _OPTIONS["te"]
 
 
 def _check_covariates(keyword: str, covariates: Sequence[Node]) -> None:
+    """Refuse a smooth with the wrong number of covariates, or with one that is a constant or a basis."""
     if keyword == "s" and len(covariates) != 1:
         raise FormulaError("s() takes one covariate, with its options by name, as s(x, k=10). A surface is te(x, z)")
     if len(covariates) not in (1, 2) or len(set(covariates)) < len(covariates):
@@ -91,7 +92,7 @@ def smooth_term(
 
 
 def with_choices(term: SmoothTerm, choices: Mapping[str, Any]) -> SmoothTerm:
-    """Return the smooth with the `k`, the `period` or the `ordered` factor that its rows have settled."""
+    """Return the smooth with the `k`, the `period` or the `ordered` factor that a fit has chosen from its rows."""
     first_margin = term.margins[0]
     covariates = [margin.arguments[0] for margin in term.margins]
     sizes = choices.get("k", term.sizes)

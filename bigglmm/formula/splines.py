@@ -75,6 +75,8 @@ class Spline:
         for degree in range(1, 4):
             next_splines = {j: np.zeros((4, n)) for j in range(3 - degree, 4)}
             for j, spline in splines.items():
+                # Multiplying by x raises each power by one. A B-spline then passes a share that rises with x to the one
+                # of the next degree with the same first knot, and the rest to the one before.
                 times_x = np.roll(spline, 1, axis=0)
                 rising = (times_x - t[j] * spline) / (t[j + degree] - t[j])
                 next_splines[j] += rising
@@ -83,6 +85,7 @@ class Spline:
         return np.array(list(splines.values())).T
 
     def _table_of(self, polynomials: Floats) -> Floats:
+        """Return (interval, power, B-spline) coefficients as (intervals, 18): those 16, the start and 1 / width."""
         return np.column_stack([polynomials.reshape(-1, 16), self.knots[:-1], 1 / np.diff(self.knots)])
 
     @cached_property
@@ -106,6 +109,7 @@ class Spline:
         polynomials = self._polynomials
         inverse_widths = 1 / np.diff(self.knots)
         for _ in range(order):
+            # Differentiate each polynomial in the share of its interval, and divide by the width for the slope in x.
             times_power = polynomials * np.arange(4)[:, None]
             polynomials = np.roll(times_power, -1, axis=1) * inverse_widths[:, None, None]
         values = np.empty((4, len(x)))
@@ -147,6 +151,7 @@ class Spline:
         if self.bs == "cc":  # the two ends have the same value and the same first and second derivatives
             jumps = [np.diff(self.dense(ends, order), axis=0) * end_widths.min() ** order for order in (1, 2)]
             conditions = np.vstack(jumps)
+            # The last knot is the first again, so one coefficient gives the value at both.
             right_sides[:, 0] += right_sides[:, -1]
             right_sides = right_sides[:, :-1]
         else:  # the second derivative is 0 at both ends
@@ -165,6 +170,8 @@ class Spline:
         is_cyclic = self.bs == "cc"
         widths = np.diff(self.knots) / np.ptp(self.knots)
         n = len(widths) if is_cyclic else len(widths) + 1
+        # With f the curve's values at the knots, D f is the change of slope of the broken line through them, and the
+        # second derivatives there solve B f'' = D f. Each interval adds to both at its two ends.
         D = np.zeros((n, n))
         B = np.zeros((n, n))
         for i, width in enumerate(widths):
@@ -182,6 +189,7 @@ class Spline:
         """
         _, singular_values, right_vectors = np.linalg.svd(self._penalty_root())
         k = len(right_vectors)
+        # The penalty leaves the constant free, and the straight line too unless the curve is cyclic.
         nullity = 1 if self.bs == "cc" else 2
         positive = singular_values[: k - nullity]
         eigenvalues = np.append(positive**2 * (positive**-2).sum(), np.zeros(nullity))
@@ -200,13 +208,15 @@ def tensor(factors: Sequence[Floats]) -> Floats:
 
 
 def positions(splines: Sequence[Spline]) -> Ints:
-    """Return where each cell's non-zero B-splines lie in the tensor product of all of them, as (4^margins, cells).
+    """Return where each patch's non-zero B-splines lie in the tensor product of all of them, as (4^margins, patches).
 
-    A cell is a combination of one interval of each margin.
+    A patch is a combination of one interval of each margin.
     """
     numbers: Ints = np.zeros((1, 1), np.int32)
     for spline in splines:
         in_margin = np.arange(4)[:, None] + np.arange(spline.intervals)
+        # The axes are the earlier margins' B-splines, this one's, the earlier margins' patches, and this one's
+        # intervals.
         combined = numbers[:, None, :, None] * spline.size + in_margin[:, None]
         numbers = combined.reshape(4 * len(numbers), -1).astype(np.int32)
     return numbers

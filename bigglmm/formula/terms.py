@@ -79,7 +79,7 @@ Kinds = Mapping[str, type[Kind]]
 """The kinds of random term, by their keywords."""
 
 Choices = Mapping[str, Mapping[str, Any]]
-"""Options that the formula leaves open and the rows have settled, by the names in `RandomTerm.named_parts`."""
+"""Options that the formula leaves open and a fit has chosen, by the names in `RandomTerm.named_parts`."""
 
 
 class Crossing(Kind):
@@ -90,7 +90,11 @@ class Crossing(Kind):
 
     @classmethod
     def becomes(cls, term: RandomTerm, other: RandomTerm) -> int | None:
-        """Return the sum over the two sides, each of which must become its counterpart in `other`."""
+        """Return how many parameters of `term` lie on a boundary where it equals `other`, or None if it never does.
+
+        The count is summed over the two sides. Each must reduce to the side of `other` over the same columns, or to
+        independent effects if `other` is iid.
+        """
         counterparts = {side.columns: side for side in other.sides}
         n_on_boundary = 0
         for side in term.sides:

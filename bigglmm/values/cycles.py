@@ -37,6 +37,7 @@ def recognise(low: float, high: float, values: Floats | None) -> list[float] | N
     So the months 1 to 12 give [0.5, 12.5], the hours 0 to 24 give [0, 24], and the months 3 to 10 give nothing.
     `values` holds the distinct ones in order, or is None if they are very many.
     """
+    # The closing gap may be as wide as the others if those are even, and otherwise twice the widest.
     gaps = np.array([_ASSUMED_GAP * (high - low)]) if values is None else np.diff(values)
     median_gap = float(np.median(gaps))
     widest_gap = float(gaps.max())
@@ -51,6 +52,7 @@ def recognise(low: float, high: float, values: Floats | None) -> list[float] | N
     if not filled or max(filled) > _SAME_LENGTH * min(filled):
         return None
 
+    # Take the length whose closing gap is most like the others, and split that gap between the two ends.
     best = min(filled, key=lambda length: abs(closing_gaps[length] - median_gap))
     half_gap = max(closing_gaps[best], 0) / 2
     return [low - half_gap, high + half_gap]

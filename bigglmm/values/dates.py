@@ -110,7 +110,10 @@ def forms_of(words: pa.Array, forms: Collection[str]) -> list[str]:
 
 
 def choose_form(forms: Collection[str], dayfirst: bool | None) -> str | None:
-    """Return the one form that is left by `dayfirst`, or None if the day and the month could each come first."""
+    """Return the one form among those that fit a column, or None if there is not exactly one.
+
+    If several fit, `dayfirst=True` rules out those that begin with the month's number, and False keeps only those.
+    """
     if len(forms) > 1 and dayfirst is not None:
         forms = [form for form in forms if form.startswith("mdy") != dayfirst]
     return next(iter(forms)) if len(forms) == 1 else None
@@ -192,6 +195,7 @@ def parse(words: pa.Array, form: str) -> Parsed:
     day = fields.number("day") if "day" in fields else 1
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + np.asarray(day - 1, "timedelta64[D]")
+    # A day that its month does not have has run over into another month.
     bad = (days.astype("datetime64[M]") != months) | (month < 1) | (month > 12) | (year < 1)
     if "week" in fields:
         days = _start_of_iso_week(days, fields.number("week"))
@@ -269,5 +273,8 @@ def _are_packed(numbers: Array, scale: int) -> bool:
 
 
 def packed_dates_leap(scale: int, low: float, high: float) -> bool:
-    """Tell whether numbers from low to high, of this `packed_scale`, pass the end of a year or a month."""
+    """Tell whether packed dates from low to high have a jump, as from 202012 to 202101 or from 20200131 to 20200201.
+
+    `scale` is their `packed_scale`. They jump if they differ in more than their last two digits.
+    """
     return bool(scale) and low // 100 != high // 100

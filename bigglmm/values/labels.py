@@ -70,14 +70,17 @@ class Finder:
         if not isinstance(values, np.ndarray):
             return self._find_in_lexicon(values)
         kinds = {self._levels.dtype.kind, values.dtype.kind}
+        # Many integers are looked up in a table, whose two ends hold -1 for any value beyond the levels.
         if kinds == {"i"} and len(values) > _MANY_VALUES and self._table is not None:
             below = self._sorted[0] - 1
             above = self._sorted[-1] + 1
             return self._table.take(values.astype(np.int64).clip(below, above) - below)
+        # Other numbers, and dates, are found by bisection.
         are_comparable = len(kinds) == 1 or kinds <= set("iufb")
         if self._order is not None and len(self._levels) and are_comparable:
             ranks = np.searchsorted(self._sorted, values).clip(max=len(self._sorted) - 1)
             return np.where(self._sorted[ranks] == values, self._order[ranks], -1).astype(np.int32)
+        # All else is matched by its spelling.
         if len(self._levels) > MANY_WORDS:
             return self._find_in_lexicon(as_arrow(spell(values)))
         position_of = self._position_of_word

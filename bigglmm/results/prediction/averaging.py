@@ -29,6 +29,7 @@ def _normal_rule(variance: Floats) -> list[tuple[float, float]]:
     """Return nodes and weights for a standard normal, enough for a link at the largest of some variances of eta."""
     largest = float(np.nan_to_num(variance).max(initial=0))
     if largest <= _MAX_HERMITE_VARIANCE:
+        # A wider normal spans more of the link's bend, so the nodes grow in number with the variance.
         n_nodes = int(min(12 + 20 * largest, _MAX_HERMITE_NODES))
         return list(zip(*normal_nodes(n_nodes), strict=True))
     n_nodes = int(min(4 * _EVEN_RANGE * np.sqrt(largest), _MAX_EVEN_NODES))  # two to each unit of eta
@@ -45,9 +46,10 @@ def _average(function: Callable[[Floats], Series], eta: Floats, variance: Floats
 
 
 def _average_of_inverse(link: Link, eta: Floats, variance: Floats, order: int) -> Series:
-    """Return the principal value of the expectation of 1 / (eta + effect), and up to two derivatives.
+    """Return the mean under the inverse link, E 1 / (eta + effect), and up to two derivatives in eta.
 
-    It is the mean of the levels that occur if the pole is far off, and otherwise there is none.
+    The effect is normal with this variance. The expectation exists only as a principal value, which Dawson's integral
+    gives. That is the mean of the levels that occur if the pole at 0 is far off. Near the pole the result is NaN.
     """
     from scipy.special import dawsn
 
@@ -62,16 +64,18 @@ def _average_of_inverse(link: Link, eta: Floats, variance: Floats, order: int) -
 
 
 def _clip_to_range(family: Family, series: Series) -> Series:
-    """Hold a mean at the end of the family's range where the link lets it pass that. Its derivatives are then 0."""
+    """Clip a mean to the family's range, where the link lets it pass an end. Its derivatives are then 0."""
     mean, *derivatives = series
     clipped = np.clip(mean, *family.means)
     return [clipped, *(derivative * (clipped == mean) for derivative in derivatives)]
 
 
 def _average_expectation(family: Family, eta: Floats, variance: Floats, psi: Floats, order: int) -> Series:
+    """Return `ResponseDistribution.expectation` and its derivatives in eta, averaged over a normal effect on eta."""
     link = family.link
     if not link.increasing:
         return _average_of_inverse(link, eta, variance, order)
+    # The mean of a lognormal has a closed form.
     if family.is_unbounded and not family.has_mean_factor and link.is_exponential:
         return link.mean(eta + variance / 2, order)
     distribution = family.distribution()
@@ -138,8 +142,11 @@ def mean_given_data(solution: Solution, linear: LinearPredictor) -> tuple[Floats
     further = given.further
     if further is not None:  # these have only coefficients
         further = FurtherPredictors(further.eta, 0 * further.covariance)
+    # Average over the effects alone, with the coefficients at their estimates.
     mean, sd_by_effects = _moments_of_mean(solution, given._replace(variance=effects_variance, further=further))
 
+    # The rest of the variance is the coefficients', which the delta method carries to that average. The effects are
+    # passed as those of new levels, since these are what it averages over.
     coefficients_variance = np.maximum(given.variance - effects_variance, 0)
     of_coefficients = given._replace(variance=coefficients_variance, new_level_variance=effects_variance)
     _, se_by_coefficients = mean_over_new_levels(solution, of_coefficients)
@@ -157,12 +164,16 @@ class _Departure(NamedTuple):
 def _departures_with_further(
     family: Family, eta: Floats, further: FurtherPredictors
 ) -> tuple[list[_Departure], Floats]:
-    """Return the moves of eta at Gauss-Hermite nodes of the further predictors, and the variance that they explain."""
+    """Return the moves of eta at Gauss-Hermite nodes of the further predictors, and the variance that they explain.
+
+    The variance is the part of eta's, for each row, that goes with the errors of the further predictors.
+    """
     # The columns of a Cholesky factor of each row's covariance, with the first predictor eliminated last.
     remaining = further.covariance.copy()
     loadings = []
     rules = []
     for k in range(len(further.eta)):
+        # Row k is the further predictor k, whose own column is k + 1, since column 0 is eta.
         variance = remaining[k, k + 1]
         sd = np.sqrt(np.maximum(variance, 0))
         loading = np.where(sd > 0, remaining[k] / sd, 0)
@@ -171,6 +182,7 @@ def _departures_with_further(
         rules.append(_normal_rule(variance) if sd.any() else [(0.0, 1.0)])
         remaining -= loading[1:, None] * loading
 
+    # At each point of the product of the rules, `moves` is (K, rows): that of eta, and then those of the others.
     departures = []
     for grid_point in product(*rules):
         nodes, weights = zip(*grid_point, strict=True)
@@ -211,6 +223,7 @@ def _moments_of_mean(solution: Solution, linear: LinearPredictor) -> tuple[Float
 
     # The moments are taken about the mean at the estimates, so that the variance does not cancel.
     centre = mean_at(eta) * np.exp(distribution.log_mean_factor())
+    # Sum over the departures, and over normal nodes for the variance of eta that they leave.
     departures, explained = _departures(family, linear)
     variance = variance - explained
     sd = np.sqrt(np.maximum(variance, 0))

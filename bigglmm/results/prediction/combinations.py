@@ -29,7 +29,7 @@ _PREPARING_KRIGING = threading.Lock()
 
 
 class RowMoments(NamedTuple):
-    """Each row's estimate, its variance, and the part of that variance which the fitted effects leave open."""
+    """Each row's estimate, its variance, and the part of that variance which new levels have given the fitted ones."""
 
     estimate: Floats
     variance: Floats
@@ -37,9 +37,12 @@ class RowMoments(NamedTuple):
 
 
 class _LevelCombinations(NamedTuple):
-    """One term's new levels as combinations of `coef`, in columns, with the rows that have them and their codes.
+    """One term's new levels as linear combinations of `coef`.
 
-    `slope` is the value that the effect multiplies in each of those rows.
+    rows: the rows that have a new level.
+    codes: the level of each of those rows, as a column of `weights`.
+    weights: (len(coef), new levels).
+    slope: the value that the effect multiplies in each of those rows.
     """
 
     rows: Ints
@@ -58,8 +61,10 @@ def binned_departures(draws: Floats) -> Floats:
 
 def _is_covariate(solution: Solution, encoded: EncodedRows) -> Bools:
     """Flag the places whose column is one of the dense coefficients, and the same in every row."""
-    m = solution.model.n_sparse
-    flags = [s < encoded.n_fixed and place.key < 0 and place.columns[0] >= m for s, place in enumerate(encoded.places)]
+    n_sparse = solution.model.n_sparse
+    flags = [
+        s < encoded.n_fixed and place.key < 0 and place.columns[0] >= n_sparse for s, place in enumerate(encoded.places)
+    ]
     return np.array(flags, bool)
 
 
@@ -80,7 +85,10 @@ class RowCombinations:
         return moments
 
     def _dense_part(self, encoded: EncodedRows, values: Floats) -> Floats:
-        """Return the estimates and variances as (2, rows), but for new levels and covariances between effects."""
+        """Return the estimates and the variances as (2, rows), without new levels or covariances between effects.
+
+        A compiled loop does it all, unless there are many covariates, whose part is then a product of matrices.
+        """
         coef = self.solution.coef
         dense, variances = self.solution.posterior.dense, self.solution.posterior.variances
         out = np.empty((2, values.shape[1]))
@@ -91,6 +99,8 @@ class RowCombinations:
 
         other_columns, other_values = encoded.columns[~is_covariate], values[~is_covariate]
         predict_rows(other_columns, other_values, coef, dense, variances, out)
+        # X is (covariates, rows). `positions` are their coefficients' in `coef`, and `in_dense` their columns of
+        # `dense`.
         X = values[is_covariate]
         positions = encoded.columns[is_covariate, 0]
         in_dense = positions - (len(coef) - dense.shape[1])
@@ -151,6 +161,7 @@ class RowCombinations:
         if not correlated:
             return [rows]
         rows = rows[np.lexsort([new.codes[rows] for new in correlated])]
+        # The rows are now sorted by level. No code is -2, so the first row starts a level too.
         starts_level = np.any([np.diff(new.codes[rows], prepend=-2) != 0 for new in correlated], axis=0)
         levels_in_block = max(_BLOCK_NUMBERS // len(self.solution.coef), 1)
         block = np.cumsum(starts_level) // levels_in_block
@@ -178,7 +189,7 @@ class RowCombinations:
             levels = tuple(column[wanted] for column in new.levels)
             weights, remaining = solution.model.structures[new.term].extend(term_theta(solution, new.term), levels)
 
-            # The variance that the fitted effects leave open.
+            # The new levels' variance given the fitted effects.
             added = variance_of_new_levels(remaining, values[new.places][:, rows], codes)
             variance[rows] += added
             new_level_variance[rows] += added
@@ -187,7 +198,8 @@ class RowCombinations:
                     continue
                 weights = weights.toarray()
 
-            # What is inherited from the fitted effects, and its covariance with the rest of the row.
+            # A new level inherits a weighted sum of the fitted effects. Add that sum to the estimate, and to the
+            # variance add its own and twice its covariance with the rest of the row.
             over_coef = np.zeros((len(solution.coef), len(wanted)))
             over_coef[span] = weights.T
             covariance = solution.posterior.times(over_coef)
@@ -234,6 +246,7 @@ class VariantCombinations:
             return np.array([(moments.estimate, moments.variance) for moments in each]).reshape(n_variants, 2, n_rows)
 
         coef, dense, variances = self._stacked
+        # The middle axis has the three fields of `RowMoments`, of which the last is not returned.
         out = np.zeros((n_variants, 3, n_rows))
         predict_rows_stacked(encoded.columns, values, coef, dense, variances, out)
         for variant, moments in zip(self._variants, out, strict=True):

@@ -21,7 +21,7 @@ _STEP = 1e-5  # of the central differences in the further predictors and in the 
 def psi_gradient(solution: Solution, function: Callable[[Floats], Floats]) -> list[Floats]:
     """Return the derivative of a function of psi in each of the family's elements of theta.
 
-    It is 0 for a parameter that is held or on a boundary, as that has no variance.
+    It is 0 for a parameter that is fixed or on a boundary, as that has no variance.
     """
     space, theta = solution.space, solution.theta
     covariance = solution.uncertainty.cov_theta
@@ -42,6 +42,8 @@ def delta_method(solution: Solution, linear: LinearPredictor, quantity: RowQuant
     value, eta_slope = quantity(distribution, psi, 1)
     variance = eta_slope**2 * linear.variance
 
+    # Add the further predictors' part, with slopes by central differences. Each one's `covariance` is (K, rows), with
+    # eta first.
     further_slopes = []
     if linear.further is not None:
         further = linear.further
@@ -53,10 +55,11 @@ def delta_method(solution: Solution, linear: LinearPredictor, quantity: RowQuant
             among_further = (np.array(further_slopes) * covariance[1:]).sum(axis=0)
             variance += slope * (among_further + 2 * eta_slope * covariance[0])
 
+    # Add psi's part, and twice its covariance with the predictors.
     if linear.psi_covariance is not None:
-        k = solution.space.n_covariance
+        first_psi = solution.space.n_covariance
         psi_slopes = np.array(psi_gradient(solution, lambda other_psi: quantity(distribution, other_psi, 0)[0]))
-        among_psi = solution.uncertainty.cov_theta[k:, k:] @ psi_slopes
+        among_psi = solution.uncertainty.cov_theta[first_psi:, first_psi:] @ psi_slopes
         with_predictors = (np.array([eta_slope, *further_slopes])[:, None] * linear.psi_covariance).sum(axis=0)
         variance += (psi_slopes * (among_psi + 2 * with_predictors)).sum(axis=0)
     return value, np.maximum(variance, 0)
@@ -89,6 +92,7 @@ def linked_chance_of_zero(solution: Solution, linear: LinearPredictor, n: Floats
 
     with np.errstate(all="ignore"):
         log_zero, variance = delta_method(solution, linear, log_chance)
+        # This is the chance of a response above 0. The slope of the log odds in log_zero is 1 over it.
         positive = -np.expm1(log_zero)
         log_odds = np.where(np.isinf(linear.eta), -linear.eta, log_zero - np.log(positive))
         log_odds = np.where(n == 0, np.inf, log_odds)

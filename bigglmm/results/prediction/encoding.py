@@ -80,6 +80,7 @@ def locate_effects(
     structure = model.structures[k]
     fitted_level = structure.locate(levels)
     is_new = fitted_level < 0
+    # A term's span has the first effect of all its levels, then the second effect of all, and so on.
     starts = model.spans[k].start + structure.size * np.arange(structure.width)
     positions = np.where(is_new, -1, starts[:, None] + fitted_level)[:, codes]
     if not is_new.any():
@@ -222,6 +223,7 @@ class RowEncoder:
             if len(respelled):
                 remarks.respelled.setdefault(repr(name), (given[respelled[0]], ids[respelled[0]]))
             unknown = np.setdiff1d(unknown, respelled)
+        # Note whether any id was fitted, and a few that were not, for a warning if none in the column ever is.
         if len(unknown) < len(ids):
             remarks.matched.add(repr(name))
         if len(unknown):
@@ -231,7 +233,11 @@ class RowEncoder:
     def _inestimable(
         self, n_rows: int, key_codes: dict[int, Ints], numbers: dict[Node, Floats], label_codes: dict[int, Ints]
     ) -> Bools:
-        """Flag the rows that are in an empty cell of an interaction, or break the relation among aliased columns."""
+        """Flag, as (predictors, rows), the rows that no fitted rows span.
+
+        Such a row has a combination of an interaction's levels that no fitted row had, or breaks the relation among
+        aliased columns.
+        """
         solution = self.solution
         design = solution.model.design
         shape = solution.model.family.n_predictors, n_rows
@@ -244,6 +250,7 @@ class RowEncoder:
 
         # Every fitted row is orthogonal to this vector. Its last 0 is for the column -1.
         null_vector = np.append(solution.setup.aliases, 0)
+        # Take each row's product with it, and the sum of the sizes of that product's terms to judge it by.
         product = np.zeros(shape)
         magnitude = np.ones(shape)
         for slot, shift in zip(design.parts.slots, solution.model.shifts, strict=True):

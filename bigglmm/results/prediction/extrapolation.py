@@ -35,6 +35,7 @@ def count_extrapolated(
 
 
 def _count_outside_splines(design: Design, numbers: dict[Node, Floats], remarks: Remarks) -> None:
+    """Add to `remarks` the rows that lie beyond the outer knots of each bs() that these covariates feed."""
     for node, state in design.states.items():
         if node.function == "bs" and all(part in numbers for part in stateless_parts(node)):
             x = evaluate_number(node.arguments[0], numbers, design.states)
@@ -47,6 +48,7 @@ def _is_outside_level(solution: Solution, smooth: SmoothTerm, numbers: dict[Node
     fitted = [curve for curve in curves(solution) if curve.smooth.term is smooth]
     structure = fitted[0].smooth
     whole_range = [spline.knots[[0, -1]] for spline in structure.splines]  # for a level without a curve
+    # `ranges` is (levels, margins, 2), so that `lowest` and `highest` are (margins, rows).
     ranges = np.array([*(curve.ranges for curve in fitted), whole_range])[structure.block_of_level]
     lowest, highest = ranges[levels].T
     slack = _ROUNDING * np.ptp(ranges)

@@ -83,6 +83,8 @@ class Kriging:
         self._latent_covariance = _latent_covariance(block)
 
         size = len(solution.coef)
+        # In the module's notation, `rest` picks r out of `coef`, and `_rest_covariance` is Var(r). `_loading` takes u
+        # to the sparse part of `coef`, and `_M` is (len(u), len(r)).
         rest = np.eye(size, size - block.size, -block.size)
         self._rest_covariance = solution.posterior.times(rest)[block.size :]
         self._M = -block.factor.solve(self._loading.T @ solution.gram.times(rest)[: block.size])
@@ -97,7 +99,10 @@ class Kriging:
             self._effects_without_nugget[k] = field.without_nugget(term_theta(solution, k), b[:, None])[:, 0]
 
     def moments(self, new_levels: list[NewLevels], rows: Ints, columns: Ints, values: Floats) -> Floats:
-        """Return, as (3, rows), some rows' estimate, its variance, and the part that the fitted effects leave open."""
+        """Return, as (3, rows), some rows' estimate, its variance, and the new levels' variance given the fitted ones.
+
+        `rows` picks them from all the encoded rows, whose `columns` and `values` are (places, all rows).
+        """
         neighbours = [2 * field.neighbours for field in self._fields.values()]
         row_numbers = max(_MIN_ROW_NUMBERS, len(self._rest_covariance), *neighbours)
         n_blocks = min(math.ceil(len(rows) * row_numbers / _BLOCK_NUMBERS), len(rows))
@@ -110,15 +115,20 @@ class Kriging:
         return out
 
     def _block_moments(self, new_levels: list[NewLevels], rows: Ints, columns: Ints, values: Floats) -> Floats:
-        """Return `moments` for one block. The arrays `columns` and `values` hold only its rows."""
+        """Return one block's estimates, variances and new levels' variances, as (3, rows).
+
+        The arrays `columns` and `values` hold only its rows. g, t and M are those of the module's docstring.
+        """
         solution = self._solution
         n_rows, n_coef, n_latent = len(rows), len(solution.coef), len(self._M)
+        # Write each row's fitted entries as a sparse row over `coef`.
         place, row = np.nonzero(columns >= 0)
         over_coef = sparse.csr_matrix((values[place, row], (row, columns[place, row])), (n_rows, n_coef))
         g = sparse.csr_matrix((n_rows, n_latent))
         kriged = np.zeros(n_rows)
         new_level_variance = np.zeros(n_rows)
 
+        # Add the new levels: those of a large field as weights on u, and any others as weights on `coef`.
         for new in new_levels:
             k = new.term
             new_rows = np.flatnonzero(new.codes[rows] >= 0)
@@ -139,6 +149,7 @@ class Kriging:
                 over_coef += incidence @ _shifted(sparse.csr_matrix(weights), solution.model.spans[k].start, n_coef)
             new_level_variance[new_rows] += variance_of_new_levels(remaining, values[new.places][:, new_rows], codes)
 
+        # Carry the sparse part of `coef` over to u. Then `along_rest` is t + M'g, and the two quadratic forms follow.
         g += over_coef[:, : self._n_sparse] @ self._loading
         along_rest = over_coef[:, self._n_sparse :].toarray() + g @ self._M
         of_rest = np.einsum("ij,ij->i", along_rest @ self._rest_covariance, along_rest)

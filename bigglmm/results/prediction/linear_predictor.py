@@ -41,7 +41,7 @@ class LinearPredictor(NamedTuple):
 
     further: the other predictors, if the family has any.
     new_level_variance: the part of `variance` that new levels have, given the fitted effects.
-    effects_variance: the variance that is left with the coefficients and the smooths held, if the mean is to be
+    effects_variance: the variance that is left with the coefficients and the smooths known, if the mean is to be
     averaged over it.
     skew_mean, skew_variance: what to add to eta and to its variance for their moments given the data.
     departures: (bins, rows). For a Monte Carlo fit, equally likely departures of the row's effect from its mean.
@@ -72,10 +72,11 @@ class LinearPredictor(NamedTuple):
         return LinearPredictor(*(_concatenate(parts) for parts in zip(*runs, strict=True)))
 
     def given_data(self) -> LinearPredictor:
-        """Return the normal predictor that has the skew of the effects in its mean and its variances."""
+        """Return the predictor with `skew_mean` added to eta, and `skew_variance` to its variances."""
         if self.skew_mean is None or self.skew_variance is None:
             return self
         averaged_over = self.variance if self.effects_variance is None else self.effects_variance
+        # A negative correction must leave at least _MIN_SHARE of the variance.
         added = np.maximum(self.skew_variance, (_MIN_SHARE - 1) * averaged_over)
         return self._replace(
             eta=self.eta + self.skew_mean,

@@ -4,7 +4,7 @@ A sum is a function of `coef` and psi. Its value and its gradient both add over 
 `MeanSums`, and these are added. The delta method then turns the whole gradient into the sum's variance. A difference of
 two sums, or an average, is the same arithmetic on `MeanSums`.
 
-The new times and places of a row enter through the fitted effects that predict them. The variance that those leave open
+The new times and places of a row enter through the fitted effects that predict them. Their variance given those effects
 is averaged over in the mean, and is no part of the sum's error.
 """
 
@@ -85,6 +85,7 @@ def mean_derivatives(solution: Solution, linear: LinearPredictor, psi: Floats, o
     distribution = family.distribution(() if linear.further is None else np.where(is_infinite, 0, linear.further.eta))
 
     def partial(times_in_eta: int, *times_in_further: int) -> Floats:
+        """Return the mean, differentiated so many times in eta and in each further predictor."""
         further = [k for k, times in enumerate(times_in_further, 1) for _ in range(times)]
         return of_eta[times_in_eta] * distribution.mean_factor(*further)
 
@@ -101,6 +102,7 @@ def add_weighted_rows(
     for place, columns, value in zip(encoded.places, encoded.columns, values, strict=True):
         has_column = columns >= 0
         np.add.at(gradient, columns[has_column], (value * weights[place.predictor])[has_column])
+    # A correlated term's new level is a weighted sum of its fitted effects, which so take its part of the gradient.
     for new in encoded.new_levels:
         structure = solution.model.structures[new.term]
         if structure.independent:
@@ -139,15 +141,19 @@ def estimate_sums(solution: Solution, sums: MeanSums, alpha: float) -> SumEstima
     model, uncertainty = solution.model, solution.uncertainty
     is_known = np.isfinite(sums.value)
     is_known &= np.isfinite(sums.coef_gradient).all(axis=1) & np.isfinite(sums.psi_gradient).all(axis=1)
+    # `in_coef` and `in_psi` are the gradients, with a column for each sum.
     in_coef = np.where(is_known, sums.coef_gradient.T, 0)
     variance = np.einsum("ij,ij->j", in_coef, solution.covariance_times(in_coef))
 
     in_psi = sums.psi_gradient.T
     if in_psi.any() and uncertainty.cov_beta_theta is not None:
-        k = solution.space.n_covariance
-        # The effects covary with psi only as they move with the coefficients.
+        first_psi = solution.space.n_covariance
+        # The effects covary with psi only as they move with the coefficients, which they do by -F.
         in_beta = in_coef[model.n_sparse :] - solution.factored.joint.F.T @ in_coef[: model.n_sparse]
-        covariance = uncertainty.cov_theta[k:, k:] @ in_psi + 2 * uncertainty.cov_beta_theta[:, k:].T @ in_beta
+        covariance = (
+            uncertainty.cov_theta[first_psi:, first_psi:] @ in_psi
+            + 2 * uncertainty.cov_beta_theta[:, first_psi:].T @ in_beta
+        )
         variance += (in_psi * covariance).sum(axis=0)
 
     variance = np.where(is_known, np.maximum(variance, 0), np.nan)

@@ -26,7 +26,7 @@ _LARGEST_MEAN = 1e100  # whose square and cube are still finite
 
 
 def mean_in_range(family: Family, eta: Floats) -> Floats:
-    """Return the inverse link of eta, held just inside the family's range."""
+    """Return the inverse link of eta, clipped to just inside the family's range."""
     lowest, highest = family.means
     mean = family.link.inverse(eta if family.link.increasing else np.maximum(eta, 0))
     return np.clip(mean, max(lowest + 1 / _LARGEST_MEAN, -_LARGEST_MEAN), min(highest - 2.0**-53, _LARGEST_MEAN))
@@ -60,6 +60,7 @@ class ResponseMixture:
         means = []
         sds = []
         for k, (mean, covariance) in enumerate(zip(self.further.eta, self.further.covariance, strict=True), 1):
+            # Regress the further predictor k on u. covariance[0] is its covariance with eta, and [k] its variance.
             slope = np.where(self.sd > 0, covariance[0] / self.sd, 0)
             means.append((mean + u * slope).ravel())
             sds.append(np.tile(np.sqrt(np.maximum(covariance[k] - slope**2, 0)), len(u)))
@@ -67,6 +68,8 @@ class ResponseMixture:
 
     def moment_rule(self) -> tuple[Floats, Floats]:
         """Return Gauss-Hermite nodes and weights that are enough for the moments of every row."""
+        # The nodes grow in number with the largest sd of eta, up to 4. An eta in the response's units has no such
+        # scale.
         sd = 1 if self.family.link.has_units else min(self.sd.max(), 4)
         return normal_nodes(int(6 + 10 * sd + 5 * sd**2))
 
@@ -80,11 +83,15 @@ class ResponseMixture:
         nodes, weights = self.moment_rule()
         distribution, mu, n = self.given(nodes[:, None])
         means, variances = (moment.reshape(len(nodes), -1) for moment in distribution.moments(mu, n, self.psi))
+        # The variance is the mean of the variances at the nodes, plus the variance of the means.
         mean = weights @ means
         return mean, weights @ (variances + (means - mean) ** 2)
 
     def _width(self, eta: Floats) -> Floats:
-        """Return the change in eta that moves the mean by the response's standard deviation, or else bends the link."""
+        """Return, for each row, the change in eta that moves the mean by the response's standard deviation.
+
+        Unless eta has the response's units, it is at most 1, as the link itself bends over such a distance.
+        """
         link = self.family.link
         plain = distribution_at(self.family, self.further).plain
         _, variance = plain.moments(mean_in_range(self.family, eta), self.n, self.psi)
@@ -106,8 +113,13 @@ class ResponseMixture:
                 yield rows[first : first + _BLOCK_ROWS], n_nodes
 
     def _graded_rule(self, y: Floats) -> tuple[Floats, Floats]:
-        """Return (nodes, rows) nodes and weights of a trapezoid rule in asinh of the distance to where mu is y."""
+        """Return nodes u of a standard normal and their weights, both (nodes, rows), for the chance of at most y.
+
+        That chance falls steeply around the u at which mu is y. So the rule is a trapezoid rule in t, where u = centre
+        + width sinh(t), whose nodes crowd around that centre and thin out away from it.
+        """
         family = self.family
+        # Find the centre and the width of the fall, in standard errors of eta. A discrete y has it half a step up.
         mu = y + family.distribution().spacing(self.n) / 2 if family.discrete else y
         if family.takes_trials:
             mu = mu / (self.n + 1)
@@ -119,11 +131,15 @@ class ResponseMixture:
         last = np.arcsinh((_GRADED_RANGE - centre) / width)
         t = np.linspace(first, last, _GRADED_NODES)
         u = centre + width * np.sinh(t)
+        # A weight is the step in u times the normal density.
         spacing = width * np.cosh(t) * (t[1] - t[0])
         return u, spacing * np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
 
     def tail(self, y: Floats, n_nodes: int, *, upper: bool) -> Floats:
-        """Return the chance of more than y, or else of at most y. The graded rule is accurate only in the lesser."""
+        """Return each row's chance of a response above y if `upper`, and otherwise of one of at most y.
+
+        The graded rule is accurate only for whichever of the two chances is the smaller.
+        """
         if n_nodes == _GRADED_NODES:
             u, weights = self._graded_rule(y)
         else:

@@ -48,6 +48,7 @@ def _sorted_union(*parts: Levels) -> Levels:
 
 
 def _merge_listings(first: dict[int, Levels], second: dict[int, Levels]) -> dict[int, Levels]:
+    """Return the union of two listings of new levels, which are by the number of their term."""
     in_both = {k: _sorted_union(first[k], second[k]) for k in first.keys() & second.keys()}
     return first | second | in_both
 
@@ -86,6 +87,7 @@ class NewEffects:
 
     def added_to_eta(self, new: NewLevels, encoded: EncodedRows) -> Floats:
         """Return what one term's draws add to each row's linear predictor, as (rows, draws)."""
+        # i is the row, d the draw and e the effect. A row with a fitted level has the code -1, and gets 0.
         added = np.einsum("ide,ei->id", self._of_levels(new)[new.codes], encoded.values[new.places])
         return added * (new.codes >= 0)[:, None]
 

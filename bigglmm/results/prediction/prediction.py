@@ -107,6 +107,7 @@ class Prediction:
         error = self._standardised_error(linear)
         if self.kind != "link":
             linear = _check_range(self.solution.model.family, linear, remarks)
+        # The limits are symmetric on a link's scale. The mean and its error are then replaced by any averages.
         link, linked = self._on_interval_scale(batch, linear)
         columns = wald_interval(link, linked, error.half_width(self.alpha))
 
@@ -137,6 +138,7 @@ class Prediction:
         for first in range(0, len(linear.eta), _BLOCK_ROWS):
             block = linear.take(slice(first, first + _BLOCK_ROWS))
             blocks.append(self._predictor.reference.student(block.eta, block.variance, block.variants))  # type: ignore[arg-type]
+        # Each block is a pair of scale and df. A row without a finite ratio of scale to error gets the normal.
         scale, df = np.hstack(blocks)
         with np.errstate(all="ignore"):
             scale /= np.sqrt(linear.variance)
@@ -198,6 +200,7 @@ class Prediction:
             """Return a normal response's own variance, which is estimated too, and so has a part in its t."""
             return normal_noise(fit.psi, n) if family.is_linear else 0.0
 
+        # Add the variance of the omitted terms and of any normal noise, under the fit and in place under each variant.
         omitted, *omitted_by_variant = self._omitted_variances(batch, remarks)
         variants = linear.variants.copy()
         by_variant = zip(variants, self._predictor.reference.variants, omitted_by_variant, strict=True)
@@ -206,6 +209,7 @@ class Prediction:
         linear = linear._replace(variance=linear.variance + omitted)
         with_noise = linear._replace(variance=linear.variance + noise(solution), variants=variants)
 
+        # `widening` is the factor by which the estimated variances make the interval wider than a normal one.
         z = float(t_quantile(np.inf, self.alpha))
         widening = self._standardised_error(with_noise).half_width(self.alpha) / z
         if family.is_linear:

@@ -113,7 +113,12 @@ class Predictor:
         )
 
     def averaged_covariance(self, encoded: EncodedRows, values: Floats, others: Floats) -> Floats:
-        """Return the covariance of two combinations of each row's effects, as far as its mean averages over them."""
+        """Return, for each row, the covariance of two linear combinations of the effects that its mean averages over.
+
+        `values` and `others` are the (places, rows) multipliers of the two. The covariance is that given the
+        coefficients. It covers the fitted effects too if the mean averages over all their variance, and otherwise only
+        the new levels.
+        """
         if self.solution.effect_means.new_levels_at_zero or not self.random:
             return np.zeros(values.shape[1])
         # Cov(a, b) = (Var(a + b) - Var(a - b)) / 4.
@@ -133,6 +138,7 @@ class Predictor:
 
     @cached_property
     def _given_coefficients(self) -> RowCombinations:
+        """Finds the moments of rows with the coefficients taken as known, so that only the effects vary."""
         return RowCombinations(with_coefficients_known(self.solution))
 
     def _further_predictors(self, encoded: EncodedRows, first_variance: Floats) -> FurtherPredictors:
@@ -178,11 +184,15 @@ class Predictor:
 
     @cached_property
     def _unaveraged_variance(self) -> float:
-        """The most of the fitted effects' variance that a mean leaves out."""
+        """How much of the variance of a row's fitted effects its mean does not average over.
+
+        It is 0 unless `coef` holds modes whose skew was not found. To average over a small variance without the skew
+        that offsets it would bias the mean, so up to `WEAK` is then left out for each effect.
+        """
         return WEAK * self.solution.model.effects_per_row if stays_at_modes(self.solution) else 0.0
 
     def _effects_variance(self, encoded: EncodedRows, values: Floats) -> Floats | None:
-        """Return `LinearPredictor.effects_variance`."""
+        """Return the variance of each row's effects that its mean averages over, or None if it averages over none."""
         if not self._averages_over_effects:
             return None
         if not self.random:
@@ -198,6 +208,7 @@ class Predictor:
         if not self.given_data or skew is None or not (skew.shift.any() or skew.levels.any()):
             return None, None
 
+        # `skew.shift` is the means less `coef`. A correlated term's new levels take it from the fitted ones.
         mean = (skew.shift[encoded.columns] * values * (encoded.columns >= 0)).sum(axis=0)
         variance = np.zeros(len(mean))
         for new in encoded.new_levels:
@@ -223,7 +234,11 @@ class Predictor:
         return encoded.columns[place] - model.spans[k].start
 
     def _departures(self, encoded: EncodedRows) -> Floats | None:
-        """Return `LinearPredictor.departures` as (rows, bins), with 0 for the rows that have a new level."""
+        """Return equally likely departures of each row's sampled effect from its mean, as (rows, bins).
+
+        They are 0 for a row with a new level. The result is None unless `given_data` is set and an included term has
+        Monte Carlo draws.
+        """
         sampled = self.solution.conditional
         if not self.given_data or sampled is None or sampled.draws is None or sampled.term not in self.random:
             return None
@@ -237,12 +252,13 @@ class Predictor:
         beta_theta_covariance = solution.uncertainty.cov_beta_theta
         if not self.with_psi_covariance or beta_theta_covariance is None:
             return None
-        p = solution.model.n_dense
-        along_beta = np.vstack([-solution.factored.joint.F, np.eye(p), np.zeros(p)])
+        n_dense = solution.model.n_dense
+        # This is the derivative of `coef` in the dense coefficients, with which the effects move by -F.
+        along_beta = np.vstack([-solution.factored.joint.F, np.eye(n_dense), np.zeros(n_dense)])
         return (along_beta @ beta_theta_covariance[:, solution.space.n_covariance :]).T
 
     def _psi_covariance(self, encoded: EncodedRows) -> Floats | None:
-        """Return `LinearPredictor.psi_covariance`."""
+        """Return the predictors' covariances with psi, as (predictors, family's parameters, rows), or else None."""
         if self._psi_coef_covariance is None:
             return None
         by_predictor = []

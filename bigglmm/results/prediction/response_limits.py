@@ -31,6 +31,7 @@ class _NormalisingScale:
         self._half = 0.5 if family.discrete else 0.0
 
     def transform(self, y: Floats) -> Floats:
+        """Return responses on this scale."""
         if self._is_real:
             return y
         if self._is_share:
@@ -38,6 +39,7 @@ class _NormalisingScale:
         return np.log(np.maximum(y + self._half, 0))
 
     def inverse(self, u: Floats) -> Floats:
+        """Return the responses that are u on this scale."""
         if self._is_real:
             return u
         if self._is_share:
@@ -49,6 +51,7 @@ class _NormalisingScale:
         if self._is_real:
             return sd
         unit = mean * (1 - mean) if self._is_share else mean + self._half
+        # This is the sd of the logarithm of a lognormal whose coefficient of variation is sd / unit.
         return np.sqrt(np.log1p((sd / unit) ** 2))
 
 
@@ -71,12 +74,14 @@ def _quantile(mixture: ResponseMixture, mean: Floats, sd: Floats, z: float, n_no
         tail = np.clip(mixture.take(rows).tail(y * unit[rows], n_nodes, upper=z > 0), 0, 1)
         return (-ndtri(tail) if z > 0 else ndtri(tail)) - z
 
+    # The bracket starts as the whole range. A row whose chance of a zero is already enough has the answer 0.
     low = np.full(n_rows, -1.0 if family.discrete else family.means[0])
     high = np.rint(mixture.n) if family.takes_trials else np.full(n_rows, family.means[1])
     if family.has_zeros:
         high[excess(np.arange(n_rows), np.zeros(n_rows)) >= 0] = 0
         low[:] = 0
 
+    # The first trial is the quantile of a normal on the normalising scale, on which u and `trial` lie too.
     typical_step = np.maximum(scale.sd(mean / unit, sd / unit), 1e-300)
     trial = scale.transform(mean / unit) + z * typical_step
     last_u = np.full(n_rows, np.nan)
@@ -110,6 +115,7 @@ def _quantile(mixture: ResponseMixture, mean: Floats, sd: Floats, z: float, n_no
         last_u[rows] = u
         last_excess[rows] = gap
 
+        # Keep the rows whose bracket can still be narrowed.
         width = high[rows] - low[rows]
         rows = rows[~is_done & (width > least_width) & ~(width < _NARROWEST_BRACKET * np.abs(high[rows]))]
     return high * unit
@@ -139,6 +145,7 @@ def response_limits(
         is_known &= np.isfinite(linear.further.eta).all(axis=0) & np.isfinite(linear.further.covariance).all(
             axis=(0, 1)
         )
+    # The standard deviation comes from the mixture over eta as it is, and the limits from the widened one.
     n, psi = family.distribution().stand_in(n, psi)
     mixture = ResponseMixture(family, psi, n, linear.eta, np.sqrt(linear.variance), linear.further)
     widened = replace(mixture, sd=mixture.sd * widening)

@@ -61,6 +61,7 @@ class Simulation:
         with np.errstate(divide="ignore"):
             mu, *further = np.hstack([self._mu_and_further(run, remarks) for run in self.predictor.runs(batch)])
 
+        # A row with an unknown predictor stays NaN. Under a part for zeros, one with a mean of 0 is 0 without a draw.
         y = np.full(batch.n, np.nan)
         is_drawn = ~np.isnan(mu)
         if family.zero_part:
@@ -92,7 +93,7 @@ class Simulation:
             remarks.rows[NewLevelsAtZero()] += int(is_new.sum())
         elif is_new.any():
             eta = linear.eta + sum(self.effects.added_to_eta(new, encoded)[:, 0] for new in encoded.new_levels)
-            # A predicted mean and its limits hold a new level at the end of the family's range in the same way.
+            # A predicted mean and its limits clip a new level to the family's range in the same way.
             mu[is_new] = mean_in_range(family, eta[is_new])
             if not family.link.increasing:
                 is_beyond = is_new & (eta <= 0)

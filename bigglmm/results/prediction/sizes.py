@@ -21,6 +21,7 @@ def size_columns(model: Model) -> list[str]:
 
 
 def _stated_sizes(batch: Batch, model: Model) -> Floats:
+    """Return each row's trials if the family takes any, and otherwise its variance weight. Without those it is 1."""
     roles = model.design.roles
     n = response.nonnegative_values(batch, roles.trials_node if model.family.takes_trials else roles.var_node)
     return np.ones(batch.n) if n is None else n
@@ -33,7 +34,10 @@ def is_share(model: Model) -> bool:
 
 
 def new_response_sizes(batch: Batch, model: Model) -> Floats:
-    """Return the n of a new response at each row. A share's weight that is no whole number belongs to one trial."""
+    """Return the n of a new response at each row.
+
+    A binomial share has its weight as its trials, or one trial if that weight is 0 or no whole number.
+    """
     if not is_share(model):
         return _stated_sizes(batch, model)
     weights = response.nonnegative_values(batch, model.design.roles.var_node)

@@ -164,6 +164,7 @@ def _as_frame(table: pa.Table) -> pd.DataFrame:
 def _to_frame(
     output: _OutputTables, items: list[NumberedPartition], executor: Executor
 ) -> tuple[pd.DataFrame, Remarks]:
+    """Compute all the partitions, and return their rows as one frame, with the remarks on them."""
     combine = partial(_join_tables, memory_budget.available_bytes(executor.memory_limit))
     collected = executor.fold(_collect_partition, items, executor.share(output), combine=combine, label="Predicting")
     tables, remarks = collected or _CollectedTables([], Remarks())
@@ -175,6 +176,7 @@ def _to_frame(
 
 
 def _write_partition(item: NumberedPartition, output: _OutputTables, folder: str, options: store.Options) -> Remarks:
+    """Write one partition's output as a Parquet file in the folder, and return the remarks on its rows."""
     number, partition = item
     remarks = Remarks()
     path = store.join(folder, writing.part_name(number))
@@ -185,6 +187,8 @@ def _write_partition(item: NumberedPartition, output: _OutputTables, folder: str
 def _to_files(
     output: _OutputTables, items: list[NumberedPartition], executor: Executor, out: str, options: store.Options
 ) -> Remarks:
+    """Compute all the partitions, write their rows to `out`, and return the remarks on them."""
+
     def write_parts(folder: str) -> list[Remarks]:
         return executor.map(_write_partition, items, executor.share(output), folder, options, label="Writing")
 

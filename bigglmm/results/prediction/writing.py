@@ -20,7 +20,7 @@ from bigglmm.runtime.secrets import redact
 
 R = TypeVar("R")
 
-_MARK = "_bigglmm"  # empty, as readers of a folder skip only such files
+_MARK = "_bigglmm"  # a file that marks a folder as ours; it is empty, as readers of a folder skip only such files
 _MARK_IN_FILE = "bigglmm"  # a key of a Parquet file's metadata
 _PARTS = f"part-{'[0-9]' * 6}.parquet"
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -117,6 +117,7 @@ def _check_csv_file(path: str, options: store.Options) -> list[bytes]:
     head = ownership.head_of(path, options)
     digests = []
     if head != b"":
+        # The file is ours if its digest is among those in its receipt.
         written = (store.read_if_present(_receipt(path), options) or b"").split() if head else []
         digests = [_digest(path, options)] if written else []
         if set(digests).isdisjoint(written):
