@@ -29,14 +29,17 @@ def term_theta(solution: Solution, k: int) -> Floats:
 
 
 def _joined_columns(term: RandomTerm) -> Sequence[str]:
+    """Return the spellings of a term by all its columns, as "a:b" and "a, b"."""
     return [":".join(term.columns), ", ".join(term.columns)]
 
 
 def _reversed_interaction(term: RandomTerm) -> Sequence[str]:
+    """Return the spelling "b:a" of an interaction of a and b. Any other term has none."""
     return [":".join(term.columns[::-1])] if term.sides else []
 
 
 def _with_slope(term: RandomTerm) -> Sequence[str]:
+    """Return the spellings of a structure with a slope, as "iid(g, slope=x)" and "g:x". Any other term has none."""
     if not term.slope:
         return []
     slope = term_name(term.slope)

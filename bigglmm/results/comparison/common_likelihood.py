@@ -32,6 +32,7 @@ class RefitNeedsRows(BigGLMMError):
 
 
 def _approximation_by(method: Method) -> str:
+    """Return the name of the approximation that a method makes. All the exact methods share one name."""
     return _EXACT if method.is_exact else method.name
 
 
@@ -45,6 +46,7 @@ def _approximation_of(fit: FittedModel) -> str | None:
     method = likelihood_method(solution)
     given_nodes = fit.origin.control.nodes
     if method.has_nodes and given_nodes is not None:
+        # Quadrature with one node is Laplace's approximation.
         return LAPLACE.name if given_nodes == 1 else f"{given_nodes} nodes"
     return _approximation_by(method)
 
@@ -99,7 +101,7 @@ def _methods_for_all(fits: Sequence[FittedModel], *, beyond_laplace: bool) -> li
 
 
 def _by_ml(fit: FittedModel, title: str, method: Method, n_neighbours: float, *, check_laplace: bool) -> FittedModel:
-    """Return the fit itself if it has the maximum likelihood of this method and these neighbours, and else its refit.
+    """Return a fit by maximum likelihood with this method and this number of neighbours, refitting only if need be.
 
     With `check_laplace`, a refit by Laplace's approximation raises LaplaceInaccurate if its error matters.
     """

@@ -47,7 +47,10 @@ def _describe(n_neighbours: float) -> str:
 
 
 def neighbours_obstacle(first: Solution, second: Solution) -> str | None:
-    """Say how two fits' approximations of a field differ for good, if they do. A model without a field suits any."""
+    """Say how two fits' approximations of a field would differ even after a refit, or return None if they would not.
+
+    A model without a field can be compared with any.
+    """
     largest = most_neighbours([first, second])
 
     def counts_after_refit(solution: Solution) -> set[float]:

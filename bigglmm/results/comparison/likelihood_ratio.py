@@ -38,6 +38,7 @@ def _boundary_pvalue(statistic: float, df: int, n_boundary: int) -> float:
     from scipy.special import chdtrc
 
     n_boundary = min(n_boundary, df)
+    # Each parameter falls on its bound with the chance 1/2, and then takes away a degree of freedom.
     total = 0.0
     for n_at_bound in range(n_boundary + 1):
         df_left = df - n_at_bound
@@ -56,8 +57,9 @@ def _test_as_fitted(small: Solution, large: Solution, n_boundary: int) -> Nested
     if small_deviance is not None and large_deviance is not None:
         F = max(small_deviance - large_deviance, 0) / df / large.dispersion
         return NestedTest(statistic, df, float(fdtrc(df, large.residuals.df, F)))
-    at_pearsons = statistic / (large.residuals.understatement or 1.0)
-    return NestedTest(statistic, df, _boundary_pvalue(at_pearsons, df, n_boundary))
+    # Where the likelihood's dispersion is below Pearson's, the ratio is scaled down by that factor.
+    scaled_statistic = statistic / (large.residuals.understatement or 1.0)
+    return NestedTest(statistic, df, _boundary_pvalue(scaled_statistic, df, n_boundary))
 
 
 def _test_at_pearsons_dispersion(small: FittedModel, large: FittedModel, n_boundary: int) -> NestedTest:
@@ -92,6 +94,7 @@ def nested_test(a: FittedModel, b: FittedModel) -> tuple[NestedTest, list[Findin
     if inner_roles.cluster is not None or outer_roles.cluster is not None:
         return NO_TEST, [NoTestWithClusters()]
 
+    # Further random terms need both models refitted at one dispersion if the likelihood understates it.
     has_heavy_tails = outer.residuals.understatement is not None
     adds_random_terms = n_boundary > 0 and bool(outer.model.structures)
     if has_heavy_tails and adds_random_terms and inner.model.family.title == outer.model.family.title:
@@ -99,6 +102,7 @@ def nested_test(a: FittedModel, b: FittedModel) -> tuple[NestedTest, list[Findin
             return NO_TEST, [RowsNeededForTest(inner_roles.formula.text)]
         return _test_at_pearsons_dispersion(small, large, n_boundary), []
 
+    # A larger model cannot have a lower maximum, so a clearly lower likelihood gives no test.
     monte_carlo_se = (inner.estimation.llf_se or 0.0) + (outer.estimation.llf_se or 0.0)
     if inner.llf > outer.llf + _LOGLIK_SLACK + _MONTE_CARLO_SLACK * monte_carlo_se and glm_deviance(outer) is None:
         return NO_TEST, [LargerModelFitsWorse(*formulas)]

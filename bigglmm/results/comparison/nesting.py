@@ -28,7 +28,10 @@ def _free_covariances(structures: Sequence[Structure]) -> set[tuple[str, str]]:
 
 
 def _of_independent_terms(inner: Sequence[Structure], outer: Sequence[Structure], spans: SpanTest) -> int | None:
-    """Count for independent terms over the same groups: one variance at 0 for each further effect."""
+    """Count the boundary parameters of independent terms over the same groups: a variance for each further effect.
+
+    `inner` has the smaller model's terms and `outer` the larger's. Return None if those do not contain these.
+    """
     n_further = sum(structure.width for structure in outer) - sum(structure.width for structure in inner)
     if _free_covariances(inner) <= _free_covariances(outer):
         return n_further
@@ -40,7 +43,10 @@ def _of_independent_terms(inner: Sequence[Structure], outer: Sequence[Structure]
 
 
 def _boundary_if_becomes(outer: RandomTerm, inner: RandomTerm) -> int | None:
-    """Count for one term that becomes another. A structure's slope must be the same in both."""
+    """Return how many parameters `outer` puts on a boundary to become `inner`, or None if it cannot become it.
+
+    A structure's slope must be the same in both.
+    """
     if not outer.has_effects_of(inner):
         return None
     if outer.slope and inner.has_bar:  # (0 + x | g) is iid(g):x
@@ -49,7 +55,10 @@ def _boundary_if_becomes(outer: RandomTerm, inner: RandomTerm) -> int | None:
 
 
 def _of_terms_over_one_key(inner: list[Structure], outer: list[Structure], spans: SpanTest) -> int | None:
-    """Count for the terms that the two models have over the same columns."""
+    """Count the boundary parameters of the terms over one set of columns, or return None if they are not nested.
+
+    `inner` has the smaller model's terms over those columns, and `outer` the larger's.
+    """
     n_boundary = 0
     independent = [structure for structure in outer if structure.independent]
     if independent and all(structure.independent for structure in inner):
@@ -76,7 +85,7 @@ def _of_terms_over_one_key(inner: list[Structure], outer: list[Structure], spans
 
 
 def _of_random_terms(small: Model, large: Model, spans: SpanTest) -> int | None:
-    """Count for all the random terms and smooths."""
+    """Count the boundary parameters of all the random terms and smooths, or return None if they are not nested."""
     n_boundary = 0
     for key in {frozenset(structure.term.key_columns) for structure in (*small.structures, *large.structures)}:
         inner = [structure for structure in small.structures if set(structure.term.key_columns) == key]
@@ -109,7 +118,10 @@ def _of_fixed_parameters(small: Solution, large: Solution) -> int | None:
 
 
 def _of_further_predictors(small: Model, large: Model, spans: SpanTest) -> int | None:
-    """Count for the further predictors. A plain family is its zero-inflated form with an intercept of -infinity."""
+    """Count the boundary parameters of the further predictors, or return None if they are not nested.
+
+    A plain family is its zero-inflated form with an intercept of -infinity, which counts as one.
+    """
     inner, outer = small.design.roles, large.design.roles
     if small.family.zero_part == large.family.zero_part:
         outer_terms = {further.name: further.terms for further in outer.further}
@@ -121,7 +133,10 @@ def _of_further_predictors(small: Model, large: Model, spans: SpanTest) -> int |
 
 
 def _terms_to_span(small: Formula, large: Formula) -> list[Term]:
-    """Return the smaller model's fixed terms. Any difference in offsets is one more, whose coefficient is held at 1."""
+    """Return the smaller model's fixed terms, which the larger's must span.
+
+    Any difference in their offsets is one more term, whose coefficient the smaller model fixes at 1.
+    """
     if set(small.offsets) == set(large.offsets):
         return list(small.fixed)
     signed_offsets: list[Node] = [*small.offsets, *(Apply("negative", (offset,)) for offset in large.offsets)]

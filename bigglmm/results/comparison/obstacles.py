@@ -27,6 +27,7 @@ def obstacle_in_models(first: Solution, second: Solution) -> str | None:
     a, b = first.model.family, second.model.family
     if a.discrete != b.discrete:
         return "one gives probabilities and the other a density. Compare counts with counts"
+    # `means` is the range of a family's mean. One that reaches below 0 has a density at 0.
     if a.has_zeros != b.has_zeros and min(a.means[0], b.means[0]) < 0:
         return "one gives a zero a probability, and the other a density. Compare Tweedie with a gamma hurdle"
     return neighbours_obstacle(first, second)

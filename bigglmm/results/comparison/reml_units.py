@@ -13,7 +13,7 @@ from bigglmm.system.solution import Solution
 from bigglmm.system.system import System
 
 _SAME_MEAN = 1e-9  # the relative difference within which two columns' means are of the same numbers
-_SAME_SQUARES = 1e-8  # the same, for the squares that two sets of columns explain
+_SAME_SQUARES = 1e-8  # the relative difference within which two sets of columns explain the same sum of squares
 
 
 def _integrated_names(solution: Solution) -> list[str]:
@@ -33,7 +33,10 @@ def _have_evidently_same_columns(first: FittedModel, second: FittedModel) -> boo
 
 
 def _measure_columns(fit: FittedModel) -> tuple[float, float]:
-    """Return the squares of the response that the fixed columns explain, and log |X'WX|, at a constant predictor."""
+    """Return the sum of squares that the fixed columns explain, and log |X'WX|, both at a constant predictor.
+
+    The first is s' (X'WX)^-1 s for the score s. It depends only on the span of the columns, and not on their units.
+    """
     with fit.origin.executor() as executor:
         null_model = set_up_again(fit.solution, fit.origin, executor, PQL, reml=False).null_model
     assert null_model is not None
@@ -45,9 +48,10 @@ def _measure_columns(fit: FittedModel) -> tuple[float, float]:
 
 
 def reml_shift(first: FittedModel, second: FittedModel) -> float | None:
-    """Return what puts the second's REML likelihood in the units of the first's columns, or None if they span others.
+    """Return what to add to the second fit's REML likelihood to put it in the units of the first's columns.
 
     If the second's columns are the first's times a matrix A, its likelihood is lower by log |A|.
+    Return None unless the two sets of columns are known to span the same space.
     """
     if _have_evidently_same_columns(first, second):
         return 0.0

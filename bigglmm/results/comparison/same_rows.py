@@ -23,7 +23,7 @@ from bigglmm.system.solution import Solution
 
 _ANGLE = 0.7390851332  # radians from row to row; any angle that is no simple share of a circle will do
 _SAME_SUM = 1e-9  # the relative difference within which two sums are of the same rows
-_SAME_FINGERPRINT = 1e-5  # the same, of the root of a column's sum of squares
+_SAME_FINGERPRINT = 1e-5  # the difference allowed in a coefficient, as a share of its column's length
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class _Fingerprint:
         return cls(n_rows, columns @ np.exp(1j * _ANGLE * np.arange(n_rows)), (columns**2).sum(axis=1))
 
     def __add__(self, later: _Fingerprint) -> _Fingerprint:
+        """Return the fingerprint of these rows followed by the later ones, whose angles go on from where these end."""
         coefficients = self.coefficients + np.exp(1j * _ANGLE * self.n_rows) * later.coefficients
         return _Fingerprint(self.n_rows + later.n_rows, coefficients, self.squares + later.squares)
 
@@ -71,6 +72,7 @@ def _fingerprint(fit: FittedModel) -> _Fingerprint:
 
 
 def _have_same_fingerprint(a: FittedModel, b: FittedModel) -> bool:
+    """Read both fits' rows, and return whether their responses, weights and any trials agree in the same order."""
     first, second = _fingerprint(a), _fingerprint(b)
     differs = np.abs(first.coefficients - second.coefficients) > _SAME_FINGERPRINT * np.sqrt(first.squares)
     responses_differ, weights_differ, trials_differ = differs

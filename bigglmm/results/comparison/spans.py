@@ -62,6 +62,7 @@ class SpanTest:
         if not outer:  # the models are then surely not nested, whatever was in doubt before
             self.lacked_rows = False
             return False
+        # Terms lie in the span of others if adding them changes neither the rank nor the informative rows.
         for origin in self._origins:
             with suppress(BigGLMMError):  # this source may lack the other's columns
                 return self._rank_and_rows(origin, [*outer, *in_doubt]) == self._rank_and_rows(origin, outer)

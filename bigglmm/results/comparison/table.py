@@ -51,6 +51,7 @@ def _likelihood_title(solution: Solution) -> str:
 
 
 def _row(solution: Solution, test: NestedTest) -> dict[str, str | float]:
+    """Return a fit's row of the table, by the names of the columns."""
     criteria = information_criteria(solution)
     return {
         "formula": solution.model.design.roles.formula.text,
@@ -131,6 +132,7 @@ def side_by_side(fits: Mapping[str, FittedModel], superseded: Collection[str] = 
 
     `superseded` names the fits that were refined. They keep their rows, and their refinements are compared.
     """
+    # Within each group, the fits get a common likelihood, and each is tested against the one before it.
     groups, remarks = _comparable_groups({name: fit for name, fit in fits.items() if name not in superseded})
     shown = dict(fits)
     tested_against: dict[str, FittedModel] = {}

@@ -22,14 +22,14 @@ from bigglmm.system.solution import Solution
 _N_QUANTILES = 199  # of the residuals, that are kept for their chart
 _MAX_GROUPS = 10  # for the check of calibration
 _FEWEST_GROUPS = 3  # that can show a bend
-_GROUP_ROWS = 15  # at the least, and of those that are not 0
-_EXTREME_SHARE = 0.001  # of normal values, that lie beyond
+_GROUP_ROWS = 15  # the fewest rows for each group; if the family has zeros, those do not count
+_EXTREME_SHARE = 0.001  # the share of standard normal values that exceed _EXTREME in size
 _EXTREME = 3.2905
-_CENTRAL_SHARE = 0.95  # of normal values, that lie within
+_CENTRAL_SHARE = 0.95  # the share of standard normal values that are below _CENTRAL in size
 _CENTRAL = 1.96
-_MIN_SHORTFALL = 0.02  # of that share, that is flagged
-_MIN_SKEWNESS = 0.35  # that is flagged
-_MIN_BEND = 0.05  # that is flagged, as a share of the range of the groups' expected means
+_MIN_SHORTFALL = 0.02  # the least shortfall from _CENTRAL_SHARE that is flagged
+_MIN_SKEWNESS = 0.35  # the least skewness that is flagged
+_MIN_BEND = 0.05  # the least bend that is flagged, as a share of the range of the groups' expected means
 
 _computed: WeakKeyDictionary[Solution, Checks] = WeakKeyDictionary()
 
@@ -51,6 +51,7 @@ def _totals_of_all_rows(solution: Solution, evidence: RowEvidence, sample: Fitte
     rate = evidence.reservoir.rate
     if rate == 1:
         return sums
+    # Scale the sample's sums up to all the rows. The fit itself knows Pearson's statistic and the number of zeros.
     n_rows, _, expected_response, *_ = evidence.bins.sum(axis=1)
     sums = FittedTotals(*(np.array(astuple(sums)) * n_rows / sums.n_rows).tolist())
     model_dispersion = solution.psi[0] if solution.model.family.has_scale else 1
@@ -59,6 +60,7 @@ def _totals_of_all_rows(solution: Solution, evidence: RowEvidence, sample: Fitte
     if sample.chance_of_zero is None:
         return sums
 
+    # Regress the sampled rows' chances of a zero on their means. The residuals give the variance due to sampling.
     chance_of_zero = np.where(sample.is_finite, sample.chance_of_zero, sample.y == 0)
     means = np.where(sample.is_finite, sample.weights * sample.expected, 0)
     X = np.column_stack([np.ones(len(means)), means])
@@ -86,6 +88,7 @@ def _check_residuals(residuals: Floats, share_of_df: float) -> Test:
     central_se = np.sqrt(_CENTRAL_SHARE * (1 - _CENTRAL_SHARE) / n)
 
     flag = ""
+    # The number of extreme residuals is about Poisson, so its variance is its mean.
     if n_extreme > _EXTREME_SHARE * n + ALARM * np.sqrt(_EXTREME_SHARE * n) + 2:
         flag = (
             f"Long tails: {n_extreme:,} of {n:,} residuals lie where one in a thousand should. Look for errors among "
@@ -93,6 +96,7 @@ def _check_residuals(residuals: Floats, share_of_df: float) -> Test:
         )
     elif central_share < _CENTRAL_SHARE - max(ALARM * central_se, _MIN_SHORTFALL):
         flag = "Too many residuals are large. Try a family with more spread, or another term."
+    # The skewness of n normal values has a variance of about 6 / n.
     elif abs(skewness) > max(_MIN_SKEWNESS, ALARM * np.sqrt(6 / n)) + 2 * share_of_df:
         flag = f"Skewed residuals: their skewness is {skewness:.2f}. Try another family, or transform the response."
     figures = {"rows": n, "within": central_share, "extreme": n_extreme, "skew": skewness}
@@ -100,9 +104,10 @@ def _check_residuals(residuals: Floats, share_of_df: float) -> Test:
 
 
 def _group_bins(solution: Solution, evidence: RowEvidence) -> tuple[Floats, Floats]:
-    """Join the bins of the evidence into groups with as many rows, or where there are zeros, as much expected.
+    """Join the bins of the evidence into groups of about equal rows, or of equal expected totals if there are zeros.
 
-    Return the groups' sums as the bins have them, and the sums of their rows' bin numbers.
+    Return the groups' sums as (5, groups): of the rows, the response, its mean, its variance and the weights. Return
+    also the sum over each group's rows of their bins' numbers, which places the group along the fixed predictor.
     """
     rows, _, expected, *_ = evidence.bins
     has_zeros = solution.model.family.has_zeros
@@ -119,6 +124,7 @@ def _check_calibration(groups: Floats, bin_numbers: Floats, dispersion: float) -
     """Return the check "calibration" of observed against expected means, or none if the groups are too few.
 
     Only a bend counts, as the effects' shrinkage leaves a level and a slope even in the true model.
+    `groups` and `bin_numbers` are the two results of `_group_bins`.
     """
     _, _, _, variance, _ = groups
     is_used = variance > 0
@@ -126,9 +132,11 @@ def _check_calibration(groups: Floats, bin_numbers: Floats, dispersion: float) -
         return {}
     rows, observed, expected, variance, weight = groups[:, is_used]
     sd = np.sqrt(variance * np.fmax(dispersion, 1))
+    # Standardise each group's residual, and remove what a level and a slope along the bins would explain.
     level_and_slope = np.column_stack([sd, sd * bin_numbers[is_used] / rows])
     z = (observed - expected) / sd
     z -= level_and_slope @ np.linalg.lstsq(level_and_slope, z, rcond=None)[0]
+    # What is left is the bend, here as a share of the range of the expected means.
     bend = np.abs(z * sd / weight) / max(np.ptp(expected / weight), 1e-300)
 
     flag = ""
@@ -173,7 +181,7 @@ def _compute_checks(solution: Solution, evidence: RowEvidence) -> Checks:
 
 
 def checks_of(solution: Solution) -> Checks | None:
-    """Return the checks that were stored with a fit, or else those of its evidence. A wild fit may have none.
+    """Return the checks that were stored with a fit, or else those of its evidence, or None if they cannot be made.
 
     They are worked out when first needed, as that may take longer than a small fit, and are then remembered.
     """

@@ -48,6 +48,7 @@ class _LeftOut(NamedTuple):
 
 
 def _leave_out_of_one_term(small: SiteProblem, *, second_order: bool) -> _LeftOut:
+    """Predict each site's effect from the other sites, in a problem of one term whose levels are the sites."""
     mean, variance = scores.without_each_site(find_mode(small, small.start), second_order)
     return _LeftOut(small, np.arange(small.n_sites), mean, variance, mean, variance, variance)
 
@@ -64,6 +65,7 @@ def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, sec
     """
     assert small.joint is not None
     normal = find_mode(small, small.start)
+    # C is the covariance of the sites' effects given the data, and K is the curvature of each site's likelihood.
     covariance, site_weights = normal.C, normal.K
     site_roots = covariance.sites.values
     effect_roots = covariance.effects.values[span]
@@ -79,6 +81,7 @@ def _leave_out_of_all_terms(small: SiteProblem, level: Ints, span: slice, *, sec
     effect_variance = (effect_roots**2).sum(axis=1)
     common_variance = effect_variance.copy()
 
+    # Each level in turn is left out, with all of its sites.
     order = np.argsort(level, kind="stable")
     for sites in np.split(order, np.flatnonzero(np.diff(level[order])) + 1):
         j = level[sites[0]]
@@ -133,6 +136,7 @@ def _predict_cells(left_out: _LeftOut, link: Link) -> tuple[Floats, Floats, Floa
     """Return the total, the weight and the predicted mean of each of the small problem's cells."""
     small = left_out.small
     if small.summarised:  # a site's rows are then taken at their mean
+        # The expected totals are those at the effects b0, so eta moves by the effect's distance from b0.
         total, weight, fitted = small.counts[:, small.site]
         eta = link.link(fitted / weight) + (left_out.mean - small.b0)[small.site]
     else:
@@ -161,6 +165,7 @@ def cross_validate(solution: Solution, origin: Origin) -> pd.DataFrame:
 
     observed = by_level(total)
     expected = by_level(weight * predicted)
+    # Only binomial responses and counts over an exposure have predictive scores.
     if family.takes_trials:
         level_scores = [by_level(score) for score in scores.binary_scores(total, weight, predicted)]
     elif family.response.merge == "exposure":  # a level's total is Poisson, with a lognormal mean

@@ -82,6 +82,10 @@ def _sum_partition(
     names: Sequence[str],
     seed: int,
 ) -> RowSums[T] | None:
+    """Return the sums over one partition's usable rows, or None if it has none.
+
+    `item` is the partition with its number, which gives it random numbers of its own.
+    """
     number, partition = item
     sum_batch, model = shared
     rng = np.random.default_rng([seed, number])
@@ -162,7 +166,7 @@ def _level_table(name: str, sums: LevelSums) -> pd.DataFrame:
 
 
 def _residuals_about_level(sums: LevelSums) -> Floats:
-    """Return the areas' residuals less what one change of all their predictors would give."""
+    """Return the areas' residuals, less the part that a common shift of all their predictors would explain."""
     residuals = sums.residuals()
     is_known = np.isfinite(residuals)
     direction = np.where(is_known, np.sqrt(sums.noise_variance), 0)
@@ -174,6 +178,7 @@ def _is_spatial(model: Model) -> bool:
 
 
 def _as_diagnostics(checks: dict[str, Test], table: pd.DataFrame, sample: Floats) -> Diagnostics:
+    """Return the checks as the user gets them. `sample`, (2, rows), has some rows' means and quantile residuals."""
     import pandas as pd
 
     def figures(name: str) -> dict[str, float] | None:
@@ -213,10 +218,12 @@ def diagnose(
     by = by or checked_column(model)
     if graph is not None and by is None:
         raise BigGLMMError("With graph=, name the column that holds its areas as by=.")
+    # `area` is the column whose levels are checked for spatial correlation, if there is one.
     model_graphs = {name: each for structure in model.terms for name, each in structure.setting.graphs.items()}
     area = by if graph is not None or by in model_graphs else next(iter(model_graphs), None)
     names = _distinct_names([by, area, None if are_fitted_rows else checked_column(model)])
 
+    # The rows are first summed as if they were the fitted ones. If they are not, they are read again as held out.
     reader = _RowReader(solution, source, names, seed, executor)
     as_fitted = reader.sums(partial(sum_fitted_batch, predictor_given_data(solution)), names)
     is_held_out = not (are_fitted_rows or _are_fitted_rows(solution, as_fitted))
@@ -236,7 +243,7 @@ def diagnose(
         checks = check_fitted_rows(solution, sums.totals)
         sample = sums.sample.quantities
 
-    if family.takes_trials and not as_fitted.totals.n_not_one_trial:  # one trial's mean settles its variance and zeros
+    if family.takes_trials and not as_fitted.totals.n_not_one_trial:  # a binary mean fixes the variance and the zeros
         checks = {name: check for name, check in checks.items() if name == "level"}
     # Under a spatial term the errors of neighbours' predictions are alike, as they should be.
     if area is not None and area in sums.by_level and not (is_held_out and _is_spatial(model)):

@@ -32,8 +32,8 @@ from bigglmm.results.terms import all_terms
 from bigglmm.system.records import Test
 from bigglmm.system.solution import Solution
 
-_HEAP_SHARE = 0.05  # of the rows, and
-_HEAP_ROWS = 10  # at least so many, beyond which exact zeros are a heap
+_HEAP_SHARE = 0.05  # exact zeros are flagged as a heap if they exceed both this share of the rows
+_HEAP_ROWS = 10  # and this number
 _SAME_ROWS = 0.05  # the share by which the rows' number may differ from the fit's, for its df to apply
 
 
@@ -91,6 +91,7 @@ class FittedRows:
             self.chance_of_zero = self._chance_of_zero(given)
 
     def _moments_given_data(self, given: LinearPredictor) -> tuple[Floats, Floats]:
+        """Return each response's mean and variance, averaged over the effects given the data where that applies."""
         if given.effects_variance is None:
             return self.mean, self.variance
         averaged = moments_given_data(self.distribution, given.eta, given.effects_variance, self.n, self.psi)
@@ -117,6 +118,7 @@ class FittedRows:
         family, y = self.family, self.y
 
         def total(term: Array | float) -> float:
+            # NaN marks a row that does not count.
             return float(np.nansum((term * self.copies)[self.is_finite]))
 
         with np.errstate(all="ignore"):
@@ -127,6 +129,7 @@ class FittedRows:
             if family.zero_part:
                 mean, variance = positive.moments(self.mu, self.n, self.psi)
             chance_of_zero = 0.0 if self.chance_of_zero is None else self.chance_of_zero
+            # A squared standardised residual has the variance 2 plus the excess kurtosis.
             return FittedTotals(
                 n_rows=total(1.0),
                 pearson=total(counted * (y - mean) ** 2 / variance),
@@ -161,6 +164,7 @@ def sum_fitted_batch(
     response_sum = response.rows_of(observed, model.design.roles, model.family, batch.place).total.sum()
     totals = replace(rows.totals(), n_read=rows.copies.sum(), response_sum=response_sum)
     weights = rows.copies * rows.weights
+    # Each row's number of copies, response, expected response and variance, in the order of `LevelSums`.
     quantities = [
         rows.copies,
         weights * rows.y,
@@ -171,7 +175,10 @@ def sum_fitted_batch(
 
 
 def impossible_zeros_checks(family: Family, totals: FittedTotals) -> dict[str, Test]:
-    """Return a flagged check "zeros" if a family that gives a zero no chance meets a heap of them below amounts."""
+    """Return a flagged check "zeros" if many responses are exactly 0 under a family that gives a zero no chance.
+
+    It applies only to responses that look like amounts: none is negative, and some are above 1.
+    """
     are_amounts = totals.n_above_one and not totals.n_negative
     if family.has_zeros or not are_amounts or totals.n_zeros <= max(_HEAP_SHARE * totals.n_rows, _HEAP_ROWS):
         return {}

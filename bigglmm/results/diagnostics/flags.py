@@ -15,7 +15,7 @@ ALARM = 4.0
 TINY_VARIANCE = 1e-300
 """What stands for a variance of 0 in a division."""
 
-_MIN_OVERDISPERSION = 1.05  # ratio that is flagged, however sure it is
+_MIN_OVERDISPERSION = 1.05  # a ratio up to this is not flagged, however significant it is
 
 
 def share_of_df_used(solution: Solution, n_zeros: float) -> float:
@@ -53,7 +53,7 @@ def remedy_for_zeros(family: Family) -> str:
 
 
 def dispersion_check(family: Family, ratio: float, z: float) -> Test:
-    """Return the check that the residuals vary `ratio` times as much as they should, which is z from 1."""
+    """Return the check of residuals that vary `ratio` times as much as they should. z is that ratio's z-score."""
     flag = ""
     if z > ALARM and ratio > _MIN_OVERDISPERSION:
         remedy = family_options(family.wider) if family.wider else "another family"

@@ -38,10 +38,10 @@ from bigglmm.system.solution import Solution
 _N_DRAWS = 32
 _RUN_ROWS = 2**14  # at a time, as each has a number for every draw and node
 _MANY_LEVELS = 50_000  # of a grouping, beyond which its table takes a level's rows to share all their error
-_MAX_ETA_VARIANCE = 2.0  # for which the coefficients' errors are taken as normal
-_MAX_FURTHER_VARIANCE = 1.0  # the same, of a further predictor
+_MAX_ETA_VARIANCE = 2.0  # the most variance that the coefficients' errors are taken to give eta
+_MAX_FURTHER_VARIANCE = 1.0  # the most variance that a further predictor's error is given
 _MAX_RELATIVE_SE = 1.5  # of a term's variance, that its draws allow for
-_NEAREST_POLE = 0.25  # of eta, to which the inverse link's nodes are held
+_NEAREST_POLE = 0.25  # under the inverse link, no node is below this share of eta, as the mean has a pole at 0
 
 
 @dataclass(frozen=True)
@@ -99,14 +99,21 @@ class _RowTerms(NamedTuple):
 
     @classmethod
     def of(cls, statistic: _Statistic, nodes: Floats, weights: Floats, copies: Floats) -> _RowTerms:
-        """Integrate a statistic over the error of eta by a quadrature rule."""
+        """Integrate a statistic over the error of eta by a quadrature rule.
+
+        `nodes` and `weights` are the rule for a standard normal error. Each row's terms are multiplied by its copies.
+        """
         expected = weights @ statistic.mean
         slope = (weights * nodes) @ statistic.mean
         remainder = np.sqrt(np.maximum(weights @ (statistic.mean - expected) ** 2 - slope**2, 0))
         return cls(*copies * np.array([statistic.observed, expected, weights @ statistic.variance, slope, remainder]))
 
     def total(self, is_finite: Bools, line: Floats, parabola: Floats) -> HeldOutSum:
-        """Return the sum over the finite rows, given the (rows, draws) draws of the line and of the parabola."""
+        """Return the sum over the finite rows.
+
+        `line`, (rows, draws), has draws of each row's standardised error of eta. `parabola` has their squares less 1,
+        scaled to a mean square of 1.
+        """
         terms = _RowTerms(*np.where(is_finite & np.isfinite(self).all(axis=0), self, 0))
         errors = terms.slope @ line + terms.remainder @ parabola
         return HeldOutSum(
@@ -136,7 +143,10 @@ def _pearson_statistic(
 
 
 def _statistics(mixture: ResponseMixture, y: Floats, nodes: Floats, weights: Floats) -> list[_Statistic]:
-    """Return the weighted response, the squared Pearson residual less 1, and the indicator of a zero."""
+    """Return the weighted response, the squared Pearson residual less 1, and the indicator of a zero.
+
+    Each comes with its mean and variance at each of the `nodes`, which are standardised errors of eta.
+    """
     family, psi = mixture.family, mixture.psi
     shape = len(nodes), len(y)
     u = nodes[:, None]
@@ -165,13 +175,15 @@ def _statistics(mixture: ResponseMixture, y: Floats, nodes: Floats, weights: Flo
 
 
 def _counts_for_pearson(family: Family, y: Floats) -> Bools:
+    """Flag the rows that enter Pearson's statistic. With a part for zeros, those are the rows that are not 0."""
     return y != 0 if family.zero_part else np.ones(len(y), bool)
 
 
 def _with_limited_errors(linear: LinearPredictor, link: Link) -> LinearPredictor:
-    """Return a normal predictor with the coefficients' errors, under which a row keeps about its mean given the data.
+    """Return the predictor given the data, with a cap on the variance that the coefficients' errors add to it.
 
     The far tail of a poorly determined coefficient's normal approximation would otherwise decide what is expected.
+    Under the log link eta is lowered by half that variance, so that a row keeps its mean given the data.
     """
     given = linear.given_data()
     if given.effects_variance is None or link.has_units:
@@ -182,6 +194,7 @@ def _with_limited_errors(linear: LinearPredictor, link: Link) -> LinearPredictor
 
     further = given.further
     if further is not None:  # each covariance shrinks as the two standard deviations do
+        # The covariances are (K - 1, K, rows), of each further predictor with all K.
         variances = np.einsum("kkn->kn", further.covariance[:, 1:])
         kept_shares = np.vstack([limited / of_coefficients, np.minimum(variances, _MAX_FURTHER_VARIANCE) / variances])
         shrinkage = np.sqrt(np.clip(np.nan_to_num(kept_shares[1:, None] * kept_shares), 0, 1))
@@ -195,22 +208,24 @@ def _standardised(draws: Floats) -> Floats:
 
 
 def _draw_coef_errors(solution: Solution, rng: np.random.Generator) -> Array:
-    """Return draws of the error of `coef` in columns, with a last row of zeros for the column -1.
+    """Return draws of the error of `coef`, as (len(coef) + 1, draws).
 
     Given the coefficients, the errors of the fitted effects are drawn as if they were independent.
+    The last row is 0, for the entries of the design that have the position -1, which means none.
     """
-    m, p = solution.model.n_sparse, solution.model.n_dense
-    errors = np.zeros((m + p + 1, _N_DRAWS), np.float32)
-    of_effects, of_beta = errors[:m], errors[m:-1]
-    if p:
+    n_sparse, n_dense = solution.model.n_sparse, solution.model.n_dense
+    errors = np.zeros((n_sparse + n_dense + 1, _N_DRAWS), np.float32)
+    of_effects, of_beta = errors[:n_sparse], errors[n_sparse:-1]
+    if n_dense:
         covariance = solution.posterior.covariance
         se = np.sqrt(covariance.diagonal() + 1e-100)
         root = se[:, None] * cholesky(covariance / np.outer(se, se))
-        of_beta[:] = root @ _standardised(rng.normal(size=(p, _N_DRAWS)))
-    if m:
+        of_beta[:] = root @ _standardised(rng.normal(size=(n_dense, _N_DRAWS)))
+    if n_sparse:
         sd = np.sqrt(np.maximum(variances_given_coefficients(solution), 0))
-        of_effects[:] = rng.standard_normal((m, _N_DRAWS), np.float32)
+        of_effects[:] = rng.standard_normal((n_sparse, _N_DRAWS), np.float32)
         of_effects *= sd[:, None]
+        # F is the regression of the dense columns on the sparse ones, by which the effects offset an error in beta.
         of_effects -= solution.factored.joint.F.astype(np.float32) @ of_beta
     return errors
 
@@ -221,6 +236,7 @@ def _draw_sd_factors(solution: Solution, rng: np.random.Generator) -> Floats:
     variances = [solution.space.slices[k].start for k in terms]  # each term's first parameter
     se = np.sqrt(solution.uncertainty.cov_theta.diagonal()[variances])
     relative_se = se / np.maximum(solution.theta[variances], 1e-300)
+    # A standard deviation has half the relative error of its variance.
     sd_of_log = np.minimum(np.nan_to_num(relative_se), _MAX_RELATIVE_SE)[:, None] / 2
     return np.exp(sd_of_log * rng.normal(size=(len(terms), _N_DRAWS)))
 
@@ -303,6 +319,7 @@ class HeldOutComparison:
         counts = copies * _counts_for_pearson(family, y)
         pearson = pearson._replace(observed=pearson.observed + counts, expected=pearson.expected + counts)
 
+        # Draws of the errors that the rows share turn those terms into totals.
         line = self._eta_errors(encoded)
         parabola = _standardised(line**2 - 1)
         totals = HeldOutTotals(
@@ -313,12 +330,14 @@ class HeldOutComparison:
             zeros=zeros.total(is_finite, line, parabola),
         )
 
+        # The quantities of `LevelSums`. A level's shared variance is the sum of the squares of its summed roots.
         if max((term.size for term in model.terms), default=0) > _MANY_LEVELS:
             shared_roots = np.hypot(response.slope, response.remainder)[None]
         else:
             shared_roots = (response.slope * line.T + response.remainder * parabola.T) / np.sqrt(_N_DRAWS)
         quantities = np.vstack([copies, response.observed, response.expected, response.noise_variance, shared_roots])
 
+        # The sample keeps each row's predictive distribution, in the order in which `held_out_residuals` unpacks it.
         keys, sampled = sample_rows(copies, is_finite, rng)
         mean = response.expected / (copies if family.takes_trials else row_weights)
         distributions = np.array([mean, y, n, mixture.eta, sd])

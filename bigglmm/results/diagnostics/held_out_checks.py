@@ -16,7 +16,7 @@ from bigglmm.system.solution import Solution
 _DRIFTED = 2.0  # standard deviations of the level, beyond which the other checks are made about the rows' own level
 _AT_LEVEL = 0.5  # standard deviations of the noise, within which the search for that level ends
 _MAX_READINGS = 4  # in that search
-_SLOPE_RANGE = 0.1, 2.0  # that its secants are held to; the slope is 1 under the log link
+_SLOPE_RANGE = 0.1, 2.0  # within which that search keeps its secants' slopes; the slope is 1 under the log link
 _MATERIAL = 0.01  # the least change of level that is flagged, as a share of a mean that cannot be negative
 
 ShiftedReading = Callable[[float], HeldOutTotals]
@@ -36,6 +36,7 @@ def _z_score(total: HeldOutSum, variance: float, *, is_positive: bool) -> float:
 
 
 def _check_dispersion_and_zeros(solution: Solution, totals: HeldOutTotals) -> dict[str, Test]:
+    """Return the check "dispersion" of held-out rows, and the check "zeros" if a zero has a chance."""
     family = solution.model.family
     # The family's own parameters have the noise of the fitted rows in them.
     noise_factor = 1.0

@@ -43,8 +43,8 @@ def morans_i(graph: Neighbours, areas: Array, residuals: Floats) -> dict[str, fl
     of_weights = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0 * s0)
     of_kurtosis = kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0 * s0)
     variance = (of_weights - of_kurtosis) / ((n - 1) * (n - 2) * (n - 3) * s0 * s0) - expected * expected
-    score = float((statistic - expected) / np.sqrt(max(variance, TINY_VARIANCE)))
-    return {"I": float(statistic), "expected": expected, "z": score, "pvalue": math.erfc(score / math.sqrt(2)) / 2}
+    z_score = float((statistic - expected) / np.sqrt(max(variance, TINY_VARIANCE)))
+    return {"I": float(statistic), "expected": expected, "z": z_score, "pvalue": math.erfc(z_score / math.sqrt(2)) / 2}
 
 
 def spatial_checks(graph: Neighbours, column: str, areas: Array, residuals: Floats) -> dict[str, Test]:

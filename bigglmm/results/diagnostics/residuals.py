@@ -16,7 +16,10 @@ _MIN_TAIL = 1e-16  # which keeps every residual finite
 
 
 class RowSample(NamedTuple):
-    """Some (quantities, rows) of the rows with the least random keys. Those of several batches merge into one such."""
+    """A uniform sample of rows: those with the least random `keys`. `quantities` is (quantities, rows).
+
+    Two samples merge by keeping the least keys of both.
+    """
 
     keys: Floats
     quantities: Floats
@@ -29,7 +32,10 @@ class RowSample(NamedTuple):
 
 
 def sample_rows(copies: Floats, is_eligible: Bools, rng: np.random.Generator) -> tuple[Floats, Ints]:
-    """Return the least of some random keys, which give each copy of an eligible row the same chance, and their rows."""
+    """Draw a sample of the eligible rows, and return their random keys and their positions.
+
+    A row's key is the least of an exponential number for each of its copies, so every copy has the same chance.
+    """
     keys = np.where(is_eligible, rng.exponential(size=len(copies)) / copies, np.inf)
     rows = np.argpartition(keys, min(SAMPLE_SIZE, len(keys)) - 1)[:SAMPLE_SIZE]
     rows = rows[is_eligible[rows]]

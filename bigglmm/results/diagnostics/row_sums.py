@@ -117,7 +117,10 @@ def add_row_sums(first: RowSums[T] | None, second: RowSums[T] | None) -> RowSums
 
 
 def sums_by_level(batch: Batch, names: Sequence[str], quantities: Floats) -> dict[str, LevelSums]:
-    """Return the sums by the levels of each named column. `quantities` has those of `LevelSums`, for each row."""
+    """Return the sums by the levels of each named column.
+
+    `quantities` is (quantities, rows), in the order that `LevelSums` lists.
+    """
     by_level = {}
     for name in names:
         has_level = batch.complete([name])

@@ -89,6 +89,7 @@ class _HypothesisParser:
         return total
 
     def _product(self) -> Floats:
+        """Parse operands between * and /. To stay linear, a product needs a constant factor, or a constant divisor."""
         product = self._operand()
         while symbol := self._accept("*/"):
             operand = self._operand()
@@ -118,6 +119,7 @@ class _HypothesisParser:
 
 
 def _from_texts(texts: list[str], names: list[str]) -> tuple[Floats, Floats]:
+    """Return R and q of the equations in some texts. `names` are the coefficients', in the order of R's columns."""
     forms = []
     for text in texts:
         try:
@@ -129,6 +131,7 @@ def _from_texts(texts: list[str], names: list[str]) -> tuple[Floats, Floats]:
 
 
 def _from_matrices(hypothesis: Any) -> tuple[Floats, Floats]:
+    """Return R and q from the pair (R, q), or from R alone, for which q is 0."""
     try:
         is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]) > 0
         R, q = hypothesis if is_pair else (hypothesis, 0.0)

@@ -40,10 +40,11 @@ def _chi_square_tail(statistic: Floats | float, df: int, df_resid: float) -> Flo
 
 
 def _weighted_tail(statistic: float, n_unweighted: int, pair: Sequence[float], df_resid: float) -> float:
-    """Return that chance for the sum of so many squared normals, and of two more that have the weights `pair`.
+    """Return the chance that a weighted sum of squared normals, over a dispersion's estimate, exceeds the statistic.
 
     The sum is one chi-square of them all, times a weight that depends only on the direction of the normals. That
     direction is integrated over: the pair's angle by the midpoint rule, and the pair's share by Gauss and Jacobi's.
+    `n_unweighted` of the squares have the weight 1, and two more have the weights `pair`.
     """
     from scipy.special import roots_jacobi
 
@@ -61,6 +62,7 @@ def _fractional_rank_test(values: Floats, covariance: Floats, rank: float, df_re
     """Return the statistic and the p-value that some values are 0, on their covariance's leading `rank` components."""
     variances, vectors = np.linalg.eigh(covariance)
     n_usable = int((variances > variances[-1] * _RANK_TOLERANCE).sum())
+    # The values' standardised principal components, from the largest variance down.
     z = (values @ vectors)[::-1][:n_usable] / np.sqrt(variances[::-1][:n_usable])
     whole, fraction = divmod(min(max(rank, 1), n_usable), 1)
     k = int(whole)
@@ -71,6 +73,7 @@ def _fractional_rank_test(values: Floats, covariance: Floats, rank: float, df_re
     # The last whole component and the next one share the fraction of the rank.
     statistic += float(fraction * z[k] ** 2)
     cross_term = np.sqrt(2 * fraction * (1 - fraction)) * z[k - 1] * z[k]
+    # These are the eigenvalues of the quadratic form in those two components.
     pair = (1 + fraction + np.array([1, -1]) * np.sqrt(1 - fraction**2)) / 2
     # The components' signs are arbitrary, so the p-values of the two statistics that they allow are averaged.
     pvalues = [_weighted_tail(statistic + sign * cross_term, k - 1, pair, df_resid) for sign in (1, -1)]
@@ -79,6 +82,7 @@ def _fractional_rank_test(values: Floats, covariance: Floats, rank: float, df_re
 
 def _test_curve(solution: Solution, curve: FittedCurve) -> SmoothTest:
     """Test the curve's values at the rows, weighted as the fit weighs them."""
+    # A root of the rows' information stands for the weighted B-splines at the rows, as it has their cross-products.
     eigenvalues, vectors = np.linalg.eigh(curve.information)
     root = (vectors * np.sqrt(eigenvalues.clip(0))).T
     covariance = root @ curve.covariance @ root.T

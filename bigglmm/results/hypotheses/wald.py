@@ -37,6 +37,7 @@ def _estimate_contrasts(solution: Solution, R: Floats) -> tuple[Floats, Floats]:
     if not np.isfinite(solution.params[used]).all():
         raise BigGLMMError("The hypothesis uses an infinite coefficient, which has no Wald test. Leave it out.")
     covariance = R[:, used] @ solution.contrasts(R.T)[used]
+    # A fit whose t's were tabulated once and for all has its covariance adjusted from that table.
     if solution.uncertainty.coefficients_t is not None:
         covariance = stored.widened(solution, R, covariance)
     return R[:, used] @ solution.params[used], covariance

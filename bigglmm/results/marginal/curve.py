@@ -56,7 +56,10 @@ class FixedTerm(NamedTuple):
 
 
 def terms_of_predictor(design: Design, predictor: int) -> list[FixedTerm]:
-    """Return the fixed terms and the smooths of a linear predictor. A smooth's lines are both, under one name."""
+    """Return the fixed terms and the smooths of a linear predictor.
+
+    A smooth's straight lines are among the fixed terms, and their names are also among the smooth's `names`.
+    """
     if predictor:
         further = design.roles.further[predictor - 1]
         return [FixedTerm((further.prefix + term_name(term),), term) for term in further.terms]
@@ -67,7 +70,11 @@ def terms_of_predictor(design: Design, predictor: int) -> list[FixedTerm]:
 
 
 class _CurveTable(NamedTuple):
-    """A curve's labels by their names, its four columns, and the covariates that are beyond their fitted ranges."""
+    """A curve's table.
+
+    labels: by name, each point's value of a covariate or level of a factor.
+    columns: `estimate`, `se`, `lower` and `upper`. extrapolated: the covariates that go beyond their fitted ranges.
+    """
 
     labels: dict[str, Array]
     columns: dict[str, Floats]
@@ -128,6 +135,7 @@ def _smooth_table(solution: Solution, curve: FittedCurve, at: object, reference:
     if references and len(references) < len(names):
         raise BigGLMMError(f"reference must give a value for each of {examples(names)}.")
 
+    # Each covariate takes the values that were given, or else an even grid over its fitted range.
     axes = []
     reference_point = []
     extrapolated = []
@@ -149,6 +157,7 @@ def _smooth_table(solution: Solution, curve: FittedCurve, at: object, reference:
             extrapolated.append(name)
 
     _check_size(math.prod(map(len, axes)))
+    # The curve is evaluated at every combination of those values, less its value at any reference.
     points = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     basis = _basis_at(design, curve, points)
     if references:
@@ -236,6 +245,7 @@ def _column_table(
     column, predictor = _find_column(design, name)
     given = _by_covariate(at, [column], "at")
     references = _by_covariate(reference, [column], "reference")
+    # The column takes the given values or an even grid, and then any reference.
     if given:
         values = read_column_values(design, given[column], column, "at")
     else:
@@ -247,6 +257,7 @@ def _column_table(
         _check_one_reference(reference_value, column)
         values = np.append(values, reference_value)
 
+    # There is a curve for each combination of the levels of the factors that the column interacts with.
     terms = _terms_using(design, column, predictor)
     factors = _interacting_factors(design, terms, column)
     n_curves = math.prod(len(levels_of(design, factor.node)) for factor in factors)

@@ -68,6 +68,7 @@ def grid_rows(
             if solution.uncertainty.coefficients_t is not None:
                 uncentred = uncentred + grid.mean_rows(slot, 0, n_columns)
 
+    # Move each column of the design to its position in coef. A dropped column has none.
     kept = np.flatnonzero(model.positions >= 0)
     to_coef = sparse.csr_matrix((np.ones(len(kept)), (kept, model.positions[kept])), (n_columns, n_coef))
     over_coef = over_design @ to_coef
@@ -81,7 +82,7 @@ def grid_rows(
 
 
 def _dense_blocks(rows: sparse.csr_matrix) -> Iterator[tuple[slice, Floats]]:
-    """Yield blocks of some sparse rows, each with its rows as dense columns."""
+    """Yield some sparse rows in blocks: each block's slice, and its rows dense and transposed, as (columns, rows)."""
     block_size = max(_BLOCK_NUMBERS // rows.shape[1], 1)
     for first in range(0, rows.shape[0], block_size):
         block = slice(first, first + block_size)
@@ -89,7 +90,7 @@ def _dense_blocks(rows: sparse.csr_matrix) -> Iterator[tuple[slice, Floats]]:
 
 
 def covariances(solution: Solution, first: GridRows, second: GridRows) -> Floats:
-    """Return the covariance of each of the first rows' estimates with the same one of the second's."""
+    """Return, for each i, the covariance of the estimates of row i of `first` and row i of `second`."""
     blocks = zip(_dense_blocks(first.over_coef), _dense_blocks(second.over_coef), strict=True)
     return np.concatenate([(a * solution.covariance_times(b)).sum(axis=0) for (_, a), (_, b) in blocks])
 

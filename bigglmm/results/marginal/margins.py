@@ -86,6 +86,7 @@ def _batches(partition: Partition, task: _MarginTask) -> Iterator[Batch]:
 
 
 def _add_batch(sums: MeanSums, task: _MarginTask, batch: Batch, weights: Floats, remarks: Remarks) -> None:
+    """Add a batch's weighted means at each of the task's levels to `sums`, or else its weighted slopes."""
     predictor = task.predictor
     if task.levels is not None:
         design = predictor.solution.model.design
@@ -99,6 +100,7 @@ def _add_batch(sums: MeanSums, task: _MarginTask, batch: Batch, weights: Floats,
 
 
 def _sum_partition(partition: Partition, task: _MarginTask) -> _MarginSums:
+    """Return a partition's weighted sums of slopes or means, and the sum of its weights."""
     sums = MeanSums.zeros(task.predictor.solution, 1 if task.levels is None else len(task.levels))
     n_observations = 0.0
     remarks = Remarks()
@@ -217,6 +219,7 @@ def margins(
         return summed.sums / summed.n_observations
 
     def estimate(predictor: Predictor) -> SumEstimates:
+        """Return the average slope under a predictor, or each later level's average difference from the first."""
         if levels is None:
             return estimate_sums(solution, average(predictor, None), alpha)
         # Each level has a derivative for every effect, so a large model takes its levels in several passes.

@@ -75,6 +75,7 @@ def predict_on_grid(solution: Solution, grid: ReferenceGrid, eta_rows: GridRows)
         # Where a zero is certain, the rest of the model has had no rows, and needs none.
         eta = np.where(is_inestimable & distribution_at(model.family, further).is_certainly_zero(), -np.inf, eta)
         if model.n_further and solution.uncertainty.cov_beta_theta is not None:
+            # The family's parameters follow the structures' in theta, and covary with the dense part of coef.
             with_psi = solution.uncertainty.cov_beta_theta[:, solution.space.n_covariance :]
             psi_covariance = np.array([(rows.over_coef[:, model.n_sparse :] @ with_psi).T for rows in all_rows])
 

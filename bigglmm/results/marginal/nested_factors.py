@@ -24,7 +24,11 @@ class _Nesting(NamedTuple):
 
 
 def breaks_aliasing(product: Floats, magnitude: Floats) -> Bools:
-    """Flag the rows that are not estimable, given their products with the aliases' vector and their terms' sizes."""
+    """Flag the linear combinations that are not estimable, as they have a part along `Setup.aliases`.
+
+    `product` is each one's product with that vector. `magnitude` is the sum of the absolute terms of that product,
+    against which rounding is judged.
+    """
     return np.abs(product) > ALIAS_TOLERANCE * magnitude + _ROUNDING
 
 
@@ -43,7 +47,10 @@ def _cells_with_rows(solution: Solution, nodes: tuple[Node, ...]) -> Bools | Non
 
 
 def _estimable_pairs(solution: Solution, outer: Node, inner: Node) -> Bools:
-    """Flag the pairs of two factors' levels whose main effects together are estimable."""
+    """Flag the pairs of two factors' levels whose main effects together are estimable.
+
+    The result is (outer's levels, inner's levels).
+    """
     design = solution.model.design
     outer_key, inner_key = (design.label(outer),), (design.label(inner),)
     assert solution.setup.aliases is not None
@@ -51,6 +58,7 @@ def _estimable_pairs(solution: Solution, outer: Node, inner: Node) -> Bools:
     shape = len(levels_of(design, outer)), len(levels_of(design, inner))
     product = np.zeros(shape)
     magnitude = np.zeros(shape)
+    # Only the first predictor's intercept and the two factors' indicators enter. The column -1 takes the appended 0.
     for slot in design.parts.slots:
         labels = design.parts.keys[slot.key].labels if slot.key >= 0 else ()
         if slot.value < 0 and not slot.predictor and labels in ((), outer_key, inner_key):
@@ -77,7 +85,7 @@ def _nesting_by_formula(solution: Solution, node: Node, factors: list[Node]) -> 
 
 
 def _nesting_by_data(solution: Solution, node: Node, factors: list[Node]) -> _Nesting | None:
-    """Find the finest factor of which each level of this one has only a single level."""
+    """Return a factor's nesting in the finest other factor that has just one level for each of its own, or None."""
     n_levels = {other: len(levels_of(solution.model.design, other)) for other in factors}
     coarser = [other for other in factors if 1 < n_levels[other] < n_levels[node]]
     for outer in sorted(coarser, key=n_levels.__getitem__, reverse=True):

@@ -31,7 +31,10 @@ _STEP = 1e-5  # of the central differences in the further predictors
 
 
 class _Pairs(NamedTuple):
-    """For each pair, the numbers of its two means among the grid's results, and how many means its family has."""
+    """For each pair, the numbers of its two means among the grid's results, and the size of its set.
+
+    A set is the means at one combination of the levels of `by`, over which Tukey's adjustment is made.
+    """
 
     first: Ints
     second: Ints
@@ -50,7 +53,7 @@ class _LinearisedMeans(NamedTuple):
 
 
 def _find_pairs(grid: ReferenceGrid, factor: Factor) -> _Pairs:
-    """Return the pairs of the means that exist. The factor varies fastest, so each run of its levels is a family."""
+    """Return the pairs of the means that exist. The factor varies fastest, so each run of its levels is a set."""
     n_levels = int(grid.codes[factor.node].max()) + 1
     exists = grid.exists().reshape(-1, n_levels)
     sizes = exists.sum(axis=1)
@@ -62,8 +65,8 @@ def _find_pairs(grid: ReferenceGrid, factor: Factor) -> _Pairs:
             f"These are {n_pairs.sum():,} pairs, and the limit is {MAX_MEANS:,}. Choose some levels with at=."
         )
     pairs = []
-    for family, flags in enumerate(exists):
-        members = family * n_levels + np.flatnonzero(flags)
+    for set_number, flags in enumerate(exists):
+        members = set_number * n_levels + np.flatnonzero(flags)
         pairs.append(members[np.array(np.triu_indices(len(members), 1))])
     first, second = np.hstack(pairs)
     return _Pairs(first, second, np.repeat(sizes, n_pairs))
@@ -77,7 +80,7 @@ def _on_link_scale(solution: Solution, grid: ReferenceGrid) -> _LinearisedMeans:
 
 
 def _on_response_scale(solution: Solution, grid: ReferenceGrid, *, logarithm: bool) -> _LinearisedMeans:
-    """Return the mean response or its logarithm."""
+    """Return the mean response or its logarithm at the grid's mean rows, with its derivatives in `coef` and psi."""
     family = solution.model.family
     eta_rows = grid_rows(solution, grid)
     linear = predict_on_grid(solution, grid, eta_rows)
@@ -89,6 +92,8 @@ def _on_response_scale(solution: Solution, grid: ReferenceGrid, *, logarithm: bo
         return np.log(mean) if logarithm else mean
 
     distribution = family.distribution(further)
+    # By the chain rule, each predictor's rows are multiplied by the derivative in that predictor. The first has it in
+    # closed form, and the further ones by central differences.
     expectation, slope = distribution.expectation(linear.eta, solution.psi, 1)
     eta_slope = slope / expectation if logarithm else slope * np.exp(distribution.log_mean_factor())
     rows = eta_rows.combined(sparse.diags(np.nan_to_num(eta_slope)))
@@ -106,9 +111,11 @@ def _variance_from_psi(solution: Solution, rows: GridRows, psi_slopes: Floats) -
     """Return what the errors of the family's parameters add to the variances of some differences."""
     uncertainty = solution.uncertainty
     assert uncertainty.cov_beta_theta is not None
-    k = solution.space.n_covariance
-    with_coefficients = rows.over_coef[:, solution.model.n_sparse :] @ uncertainty.cov_beta_theta[:, k:]
-    return (psi_slopes * (psi_slopes @ uncertainty.cov_theta[k:, k:] + 2 * with_coefficients)).sum(axis=1)
+    first_psi = solution.space.n_covariance
+    with_coefficients = rows.over_coef[:, solution.model.n_sparse :] @ uncertainty.cov_beta_theta[:, first_psi:]
+    return (psi_slopes * (psi_slopes @ uncertainty.cov_theta[first_psi:, first_psi:] + 2 * with_coefficients)).sum(
+        axis=1
+    )
 
 
 def _compare(solution: Solution, means: _LinearisedMeans, pairs: _Pairs, alpha: float) -> dict[str, Floats]:

@@ -228,6 +228,7 @@ class ReferenceGrid:
         return points, columns
 
     def _column_at_mean(self, name: str, size: int) -> Array:
+        """Return a column of `size` points that all have its mean."""
         if name not in self._means:
             raise BigGLMMError(f"{name} has neither levels nor a mean in this model. Fit it as a factor too.")
         if self.design.variables.kinds[name] == "date":
@@ -235,7 +236,11 @@ class ReferenceGrid:
         return np.full(size, self._means[name])
 
     def _encode(self, key: int, value: int) -> tuple[_Subgrid, Ints, Floats]:
-        """Return the points that a key and a value of the design use, and their codes and values. -1 is for none."""
+        """Return the points of the grid that a key and a value of the design use, with each one's code and value.
+
+        `key` and `value` are their numbers in the design's parts, or -1 for none. A point whose levels were not fitted
+        has a negative code, and the value NaN.
+        """
         design = self.design
         parts = design.parts
         labels = parts.keys[key].labels if key >= 0 else ()
@@ -243,6 +248,7 @@ class ReferenceGrid:
         covariates = [node for node, _ in parts.values[value] if not isinstance(node, int)] if value >= 0 else []
         points, columns = self._columns([*factors.values(), *map(Column, columns_of(*covariates))])
 
+        # A factor that is an axis of the grid has its codes already. Any other is worked out from its columns.
         label_codes = {}
         for label, node in factors.items():
             if node in points.codes:
@@ -261,19 +267,22 @@ class ReferenceGrid:
         return self._average_by_column(points, values, np.zeros(points.size, int), 1).toarray()[:, 0]
 
     def _average_by_column(self, points: _Subgrid, values: Floats, columns: Ints, n_columns: int) -> sparse.csr_matrix:
-        """Return each result's weighted mean of the rows that have one value each, in a column or in none (-1)."""
-        # A cell is a combination of those kept factors that vary among the points.
-        cell_of_point = np.zeros(points.size, np.int64)
-        cell_of_result = np.zeros(self.n_results, np.int64)
-        n_cells = 1
+        """Return each result's weighted mean of the points' rows, as (results, n_columns).
+
+        Point i's row has `values[i]` in the column `columns[i]`, and 0 elsewhere. If that column is -1, it is all 0.
+        """
+        # A group is a combination of those kept factors that vary among the points.
+        group_of_point = np.zeros(points.size, np.int64)
+        group_of_result = np.zeros(self.n_results, np.int64)
+        n_groups = 1
         for node in self._kept:
             if node in points.codes:
                 n_levels = len(self._axes[node])
-                cell_of_point = cell_of_point * n_levels + points.codes[node]
-                cell_of_result = cell_of_result * n_levels + self.codes[node]
-                n_cells *= n_levels
+                group_of_point = group_of_point * n_levels + points.codes[node]
+                group_of_result = group_of_result * n_levels + self.codes[node]
+                n_groups *= n_levels
 
-        shares = points.weights / np.bincount(cell_of_point, points.weights, n_cells)[cell_of_point]
+        shares = points.weights / np.bincount(group_of_point, points.weights, n_groups)[group_of_point]
         has_column = columns >= 0
-        entries = (values * shares)[has_column], (cell_of_point[has_column], columns[has_column])
-        return sparse.csr_matrix(entries, (n_cells, n_columns))[cell_of_result]
+        entries = (values * shares)[has_column], (group_of_point[has_column], columns[has_column])
+        return sparse.csr_matrix(entries, (n_groups, n_columns))[group_of_result]

@@ -85,6 +85,7 @@ def _as_list(given: object) -> list[Any]:
 
 
 def _read_one_date(value: object) -> np.datetime64 | None:
+    """Return text or a date as a datetime64, or None if it is no date. One with a time zone is taken to UTC."""
     if isinstance(value, str):
         return read_date(value)
     if not isinstance(value, datetime.date | np.datetime64) or value != value:

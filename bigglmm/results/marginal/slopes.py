@@ -38,6 +38,7 @@ def _value_slope(design: Design, value: Value, name: str, batch: Batch, encoded:
     transform_slopes = {node: state.slope for node, state in design.states.items()}
     total = 0.0
     for j, (node, basis_column) in enumerate(value):
+        # An integer stands for the indicator of a level, which has no slope.
         if isinstance(node, int) or name not in columns_of(node):
             continue
         factor_slope = np.asarray(slope(node, name, batch.values, design.states, transform_slopes))
@@ -50,7 +51,10 @@ def _value_slope(design: Design, value: Value, name: str, batch: Batch, encoded:
 
 
 def _is_aliased(solution: Solution, name: str, batch: Batch, encoded: EncodedRows) -> Bools:
-    """Flag the rows in which a change of this column alone breaks a relation that the fitted columns had."""
+    """Flag the rows in which a change of this column alone breaks a relation that the fitted columns had.
+
+    The relation is `Setup.aliases`, the weights by which the design's columns add up to 0 in every fitted row.
+    """
     if solution.setup.aliases is None:
         return np.zeros(batch.n, bool)
     model = solution.model
@@ -62,6 +66,7 @@ def _is_aliased(solution: Solution, name: str, batch: Batch, encoded: EncodedRow
     contributions = np.abs(null_vector[kept]) * np.sqrt(np.abs(solution.gram.diagonal[model.positions[kept]]))
     null_vector[kept[contributions < ALIAS_TOLERANCE * contributions.max(initial=0)]] = 0
 
+    # The relation holds on if its product with the slopes of the row's entries is 0, but for rounding.
     product = np.zeros(batch.n)
     magnitude = np.zeros(batch.n)
     for slot in design.parts.slots:
@@ -132,6 +137,7 @@ def add_slopes(
     """
     solution = predictor.solution
     link = solution.model.family.link
+    # The slopes in the column: of the design's entries, and from those, of the linear predictors.
     encoded = predictor.encoder.encode(batch, remarks)
     linear = predictor.predict_encoded(batch, encoded, remarks).over_all_effects(link)
 
@@ -147,6 +153,7 @@ def add_slopes(
     weighted_slopes = np.where(np.isinf(linear.eta), 0, slopes) * weights
     variance_slope = weights * _half_variance_slope(predictor, encoded, design_slopes)
 
+    # The chain rule gives the slope of the mean. `partial(0, 0)` is its second derivative in the first predictor.
     def weighted_sum(psi: Floats) -> Floats:
         mean = mean_derivatives(solution, linear, psi, 2)
         return (weighted_slopes * mean.gradient()).sum() + variance_slope @ mean.partial(0, 0)
@@ -169,7 +176,10 @@ def add_slopes(
 def add_coordinate_slopes(
     sums: MeanSums, predictor: Predictor, name: str, step: float, batch: Batch, weights: Floats, remarks: Remarks
 ) -> None:
-    """Do the same for a field's coordinate, by the central difference of the means at `step` to either side."""
+    """Add the rows' weighted slopes of the mean in a field's coordinate to the one sum in `sums`.
+
+    Each slope is the central difference of the means at `step` to either side.
+    """
     coordinate = response.finite_values(batch, Column(name))
     encoded = predictor.encoder.encode(batch, remarks)
     weights = np.where(_lacks_slope(predictor.solution, name, batch, encoded, remarks), np.nan, weights)

@@ -27,7 +27,7 @@ _MAX_QUANTILES = 65  # that are solved for, beyond which they are interpolated
 
 @lru_cache(8)
 def _log_normal_tail_table(n_means: int) -> CubicSpline:
-    """Return the log of the chance that the statistic exceeds z, if the standard errors are known."""
+    """Return a spline in z of the log of the chance that the statistic exceeds z, if the standard errors are known."""
     z = np.linspace(0, _LARGEST_Z, _TABLE_SIZE)[1:]
     largest = _NORMAL_NODES
     log_density = (n_means - 1) * log_ndtr(largest) - largest**2 / 2
@@ -40,13 +40,19 @@ def _log_normal_tail_table(n_means: int) -> CubicSpline:
 
 
 def _log_normal_tail(z: Floats, n_means: int) -> Floats:
-    """Return the table's value. Beyond its end the tail falls as a single pair's does."""
+    """Return the log of the chance that the statistic exceeds each z, if the standard errors are known.
+
+    It is read from a table, beyond whose end the tail falls as a single pair's does.
+    """
     within = np.minimum(z, _LARGEST_Z)
     return _log_normal_tail_table(n_means)(within) - (z**2 - within**2) / 2
 
 
 def _log_tail(t: Floats, n_means: int, df: Floats) -> Floats:
-    """Return the log of the chance that the statistic exceeds t, by a trapezoid rule in the error's log scale."""
+    """Return the log of the chance that the statistic exceeds t, by a trapezoid rule in the error's log scale.
+
+    The scale is the estimated standard error over the true one. Its square is a chi-square divided by its `df`.
+    """
     log_tail = np.empty(len(t))
     for first in range(0, len(t), _BLOCK_PAIRS):
         block = slice(first, first + _BLOCK_PAIRS)
@@ -71,7 +77,10 @@ def tukey_pvalues(t: Floats, n_means: int, df: Floats) -> Floats:
 
 
 def _quantile(alpha: float, n_means: int, df: float) -> float:
-    """Return one quantile. It lies between that of a single pair and Bonferroni's."""
+    """Return the value that the statistic exceeds with probability alpha.
+
+    It lies between the quantile of a single pair and Bonferroni's, which are widened twofold to bracket the search.
+    """
 
     def excess(t: float) -> float:
         return float(_log_tail(np.array([t]), n_means, np.array([df]))[0] - np.log(alpha))

@@ -35,6 +35,7 @@ class RankedSums(NamedTuple):
     @classmethod
     def of(cls, rate: Floats, sums: Floats) -> RankedSums:
         """Return the bins of some rows, whose three quantities are given as (3, rows)."""
+        # Read as integers, the bits of positive floats keep their order. Adding 0.0 turns -0.0 into 0.0.
         bits = (rate + 0.0).view(np.int64)
         ordered = np.where(bits < 0, -(bits & _MAGNITUDE), bits)
         # Rounding keeps a round rate, such as 1, away from the edge of its bin.

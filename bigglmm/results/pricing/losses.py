@@ -37,6 +37,7 @@ class RowLosses:
     def __init__(
         self, fitted: Family, psi: Floats, roles: Roles, place: str, observed: Observed, predicted: Predicted
     ) -> None:
+        """Work out each row's log-likelihood and deviance. `place` says where the rows are from, for a refusal."""
         self._family = make_family(fitted.name, None, fitted.zero_part)
         self._psi = psi
         self._observed = observed._replace(offset=None)  # the mean holds it
@@ -45,6 +46,7 @@ class RowLosses:
         extra = np.array(rows.extra) if len(rows.extra) else None
         self._cells = CellArrays(np.array(rows.total), np.array(rows.weight), None, np.array(copies), extra)
 
+        # Each row is a cell of its own. A response other than the one that was predicted as certain is impossible.
         y = rows.total / rows.weight
         self._at_prediction = self._loglik(self._cells, predicted.mu, predicted.further)
         is_impossible = predicted.is_certain & ~np.isclose(y, predicted.mu)
@@ -58,7 +60,10 @@ class RowLosses:
         return self._family.likelihood.derivatives(cells, etas, self._psi, 0).value
 
     def _saturated(self, y: Floats, further: Floats) -> Floats:
-        """Return the most that `_loglik` can be in each row. A response at an end of its range can be made certain."""
+        """Return each row's log-likelihood in the saturated model, which is the most that `_loglik` can be.
+
+        A response at an end of its range can be made certain, and so gets 0.
+        """
         family = self._family
         lowest, highest = family.means
         inside = np.flatnonzero((y > lowest) & (y < highest))

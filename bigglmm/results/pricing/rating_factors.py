@@ -80,13 +80,16 @@ def _grid_columns(design: Design) -> list[str]:
 
 
 def _nodes_of(design: Design, factor: Factor) -> list[Node]:
-    """Return the rating factors that settle a factor of a term: its columns if they all are some, or else itself."""
+    """Return the rating factors, as expressions, that determine the value of one factor of a term.
+
+    Those are its columns. But a categorical factor is a rating factor itself, unless its columns all are.
+    """
     columns = columns_of(factor.node)
     if design.variables.is_categorical(factor):
-        settled = _grid_columns(design)
+        rated_columns = _grid_columns(design)
         if not factor.categorical:
-            settled += [each.node.text for each in categorical_factors(design) if isinstance(each.node, Column)]
-        if not set(columns) <= set(settled):
+            rated_columns += [each.node.text for each in categorical_factors(design) if isinstance(each.node, Column)]
+        if not set(columns) <= set(rated_columns):
             return [factor.node]
     return [Column(name) for name in columns]
 
@@ -106,6 +109,7 @@ def _base_level(design: Design, node: Node) -> int:
 
 
 def _check_settings(design: Design, at: GridSettings, reference: GridSettings) -> None:
+    """Refuse levels in `at`, values for a column that has no grid, and more than one base for a name."""
     if at.levels:
         raise BigGLMMError("at gives the grids of numbers, and a factor has all its levels. For a base use reference=.")
     for name in (*at.numbers, *reference.numbers):
@@ -122,7 +126,11 @@ def _check_settings(design: Design, at: GridSettings, reference: GridSettings) -
 def _number_factors(
     solution: Solution, origin: Origin, data: object, grids: Mapping[str, Array], bases: Mapping[str, Array]
 ) -> list[RatingFactor]:
-    """Return the numbers. By default each has a round grid, whose base is the point nearest the column's mean."""
+    """Return a rating factor for each column of numbers that needs a grid.
+
+    `grids` and `bases` have those that are given, by column. By default a column has a round grid, whose base is the
+    point nearest its mean.
+    """
     design = solution.model.design
     names = _grid_columns(design)
     purpose = "relativities"
@@ -141,13 +149,14 @@ def _number_factors(
 
 
 def trend_centres(solution: Solution) -> dict[str, Array]:
-    """Return the times whose straight lines are reported within a random term's effects, each where its line is 0."""
+    """Return, for each time column whose straight line is reported within a random term, where that line is 0."""
     design = solution.model.design
     centres = {}
     for k, structure in enumerate(solution.model.terms):
         trend = solution.trend(k)
         if trend is not None:
             name = structure.term.columns[0]
+            # The first time less its centred value, which `trend[0]` holds, is the centre.
             centres[name] = as_column(design, name, as_numbers(structure.labels[-1][:1]) - trend[0][:1])
     return centres
 
@@ -189,6 +198,7 @@ def rating_terms(solution: Solution, factors: Mapping[Node, RatingFactor], predi
     for term in model_terms:
         if is_trend(term):
             continue
+        # A term belongs to the block of every subset of its rating factors.
         nodes = list(dict.fromkeys(node for factor in term.factors for node in _nodes_of(design, factor)))
         for size in range(1, len(nodes) + 1):
             for subset in combinations(nodes, size):

@@ -150,7 +150,9 @@ def _with_infinite_cells(solution: Solution, term: RatingTerm, grid: ReferenceGr
 def _fixed_block(
     solution: Solution, term: RatingTerm, factors: Mapping[Node, RatingFactor], exposure: Floats, alpha: float
 ) -> _Block:
+    """Return the block of a rating term: each level's difference from the base, with its limits and its exposure."""
     grid = _grid_of_term(solution, term, factors)
+    # The Kronecker product subtracts the base along each factor, which for an interaction differences the differences.
     differences = reduce(sparse.kron, map(_less_base, term.factors), sparse.identity(1))
     rows = grid_rows(solution, grid, term.predictor, term.model_terms).combined(differences)
     estimate = _with_infinite_cells(solution, term, grid, rows.over_coef @ solution.coef)

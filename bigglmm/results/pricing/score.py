@@ -112,6 +112,7 @@ class _ScoreSums:
     remarks: Remarks = field(default_factory=Remarks)
 
     def __add__(self, other: _ScoreSums) -> _ScoreSums:
+        """Return the sums over the rows of both, with their rates in no more bins than the limits allow."""
         overall = self.overall or other.overall
         if self.overall and other.overall:
             overall = self.overall.merge(other.overall)
@@ -147,6 +148,7 @@ def _predicted(solution: Solution, linear: LinearPredictor, mean: Floats) -> Pre
     """Return the distribution at which the rows are scored: the family's, with that mean."""
     family = solution.model.family
     eta = linear.eta
+    # If the mean is mu itself, eta is its link. Otherwise, under the log link, new levels add half their variance.
     if not family.has_mean_factor:
         eta = family.link.link(np.clip(mean, *family.means))
     elif family.link.is_exponential and not solution.effect_means.new_levels_at_zero:
@@ -209,6 +211,7 @@ class _ScoredRows:
 def _score_partition(
     partition: Partition, predictor: Predictor, by: str | None, types: Types, where: Node | None
 ) -> _ScoreSums:
+    """Return the sums over those of a partition's rows that have a prediction."""
     sums = _ScoreSums()
     for batch, observed in observed_rows(partition, types, where, predictor.solution.model):
         with np.errstate(all="ignore"):

@@ -58,6 +58,7 @@ def check_solution(solution: Solution) -> None:
     _check_effects(solution)
     if solution.checks is not None:
         _expect_shape(solution.checks.quantiles, None, problem="its checks are broken")
+        # `RowEvidence` lists the five sums. The levels lack the last, which is that of the weights.
         _expect_shape(solution.checks.groups, 5, None, problem="its checks are broken")
         _expect_shape(solution.checks.levels, 4, None, problem="its checks are broken")
 
@@ -85,6 +86,7 @@ def _check_design(design: Design) -> None:
 
 
 def _check_model(model: Model) -> None:
+    """Refuse a model whose arrays do not have the shapes of its design and its structures."""
     parts = model.design.parts
     _expect_shape(model.shifts, len(parts.slots))
     _expect_shape(model.wide, len(parts.slots))
@@ -103,11 +105,11 @@ def _check_model(model: Model) -> None:
 
 def _check_estimates(solution: Solution) -> None:
     model = solution.model
-    k = len(solution.space)
+    n_theta = len(solution.space)
     _expect_shape(solution.coef, model.n_sparse + model.n_dense)
     expect(model.layout.size == len(solution.coef), _MISFIT)
-    _expect_shape(solution.theta, k)
-    expect(len(solution.setup.is_fixed) == len(solution.variance) == k, _MISFIT)
+    _expect_shape(solution.theta, n_theta)
+    expect(len(solution.setup.is_fixed) == len(solution.variance) == n_theta, _MISFIT)
     _expect_shape(solution.covariance, model.n_dense, model.n_dense)
     _expect_shape(solution.setup.aliases, len(model.design.parts.names))
     if solution.mark is not None:
@@ -116,33 +118,36 @@ def _check_estimates(solution: Solution) -> None:
 
 
 def _check_gram(gram: Gram, model: Model) -> None:
-    """Expect the upper triangle of an m by m matrix, each of whose rows begins on the diagonal."""
-    m, p = model.n_sparse, model.n_dense
+    """Refuse sums whose shapes are not the model's.
+
+    Z'WZ must be an upper triangle in compressed rows, each of which begins on the diagonal.
+    """
+    n_sparse, n_dense = model.n_sparse, model.n_dense
     starts, columns = gram.sparsity.starts, gram.sparsity.columns
-    _expect_shape(starts, m + 1)
+    _expect_shape(starts, n_sparse + 1)
     _expect_shape(columns, None)
     expect(starts.dtype.kind == columns.dtype.kind == "i", _MISFIT)
     _expect_shape(gram.ZtWZ, len(columns))
-    _expect_shape(gram.ZtWX, m, p)
-    _expect_shape(gram.XtWX, p, p)
+    _expect_shape(gram.ZtWX, n_sparse, n_dense)
+    _expect_shape(gram.XtWX, n_dense, n_dense)
 
     problem = "its precision matrix is broken"
     expect(starts[0] == 0 and starts[-1] == len(columns) and (np.diff(starts) > 0).all(), problem)
-    expect((columns[starts[:-1]] == np.arange(m)).all(), problem)
-    expect((columns >= gram.sparsity.rows).all() and (columns < m).all(), problem)
+    expect((columns[starts[:-1]] == np.arange(n_sparse)).all(), problem)
+    expect((columns >= gram.sparsity.rows).all() and (columns < n_sparse).all(), problem)
 
 
 def _check_uncertainty(solution: Solution) -> None:
     """Refuse stored covariances and reference distributions whose shapes are not those of the model."""
     model, uncertainty = solution.model, solution.uncertainty
-    k = len(solution.space)
-    _expect_shape(uncertainty.cov_theta, k, k)
-    _expect_shape(uncertainty.cov_beta_theta, model.n_dense, k)
+    n_theta = len(solution.space)
+    _expect_shape(uncertainty.cov_theta, n_theta, n_theta)
+    _expect_shape(uncertainty.cov_beta_theta, model.n_dense, n_theta)
     if uncertainty.linearised is not None:
         _expect_shape(uncertainty.linearised.mode, model.n_sparse + model.n_dense)
         _expect_shape(uncertainty.linearised.score, model.n_sparse + model.n_dense)
-        _expect_shape(uncertainty.linearised.centre, k)
-        _expect_shape(uncertainty.linearised.covariance, k, k)
+        _expect_shape(uncertainty.linearised.centre, n_theta)
+        _expect_shape(uncertainty.linearised.covariance, n_theta, n_theta)
     if uncertainty.sandwich is not None:
         _check_sandwich(uncertainty.sandwich, model)
     if uncertainty.coefficients_t is not None:
@@ -156,14 +161,14 @@ def _check_uncertainty(solution: Solution) -> None:
 
 
 def _check_sandwich(sandwich: Sandwich, model: Model) -> None:
-    p = model.n_dense
+    n_dense = model.n_dense
     if sandwich.correction is not None:
-        _expect_shape(sandwich.correction.covariance, p, p)
-        _expect_shape(sandwich.correction.root, p, p)
-        _expect_shape(sandwich.correction.leverages, None, p, p)
-        _expect_shape(sandwich.correction.unknown, None, p)
+        _expect_shape(sandwich.correction.covariance, n_dense, n_dense)
+        _expect_shape(sandwich.correction.root, n_dense, n_dense)
+        _expect_shape(sandwich.correction.leverages, None, n_dense, n_dense)
+        _expect_shape(sandwich.correction.unknown, None, n_dense)
     _expect_shape(sandwich.seen_in, model.wide_span.stop - model.wide_span.start)
-    _expect_shape(sandwich.influence, model.n_sparse + p, None)
+    _expect_shape(sandwich.influence, model.n_sparse + n_dense, None)
     expect(sandwich.influence is None or sandwich.seen_in is not None, _MISFIT)
 
 

@@ -98,6 +98,7 @@ def _periods_from_the_range(saved: Saved, roles: Roles) -> Saved:
 def _to_version_5(saved: Saved) -> None:
     """Sort the one dictionary of details into records, list the further predictors, and give the findings codes."""
     saved["further"] = _further(saved)
+    # "zeros" was the list of the argument's name, its formula, and the model's ridge and limits.
     _, _, saved["model"]["ridge"], saved["model"]["limits"] = saved.pop("zeros") or [None] * 4
     details = saved.pop("details")
     saved["setup"] = {
@@ -128,16 +129,19 @@ def _to_version_5(saved: Saved) -> None:
 
 
 def _named(values: list[Any] | None, *names: str) -> Saved | None:
+    """Return a stored list as a dictionary under these names, or None if it is absent."""
     return None if values is None else dict(zip(names, values, strict=True))
 
 
 def _renamed(part: Saved | None, old: str, new: str) -> Saved | None:
+    """Rename one key of a part in place and return the part, or None if it is absent."""
     if part is not None:
         part[new] = part.pop(old)
     return part
 
 
 def _estimation(details: Saved) -> Saved:
+    """Return the fields of the record `Estimation`, from the details of format 4."""
     monte_carlo = None
     if "mc_error" in details:
         monte_carlo = {"error": details["mc_error"], "weights_ess": details["weights_ess"]}
@@ -153,6 +157,7 @@ def _estimation(details: Saved) -> Saved:
 
 
 def _uncertainty(details: Saved) -> Saved:
+    """Return the fields of the record `Uncertainty`, from the details of format 4."""
     linearised = details.get("linearised")
     return {
         "cov_theta": details["spread"],
@@ -167,6 +172,7 @@ def _uncertainty(details: Saved) -> Saved:
 
 
 def _sandwich(flat: Saved | None) -> Saved | None:
+    """Return the fields of the record `Sandwich`, whose correction format 4 stored among its other entries."""
     if flat is None:
         return None
     correction = None

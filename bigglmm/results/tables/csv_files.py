@@ -64,6 +64,7 @@ def _number_fields(values: Array) -> pa.Array:
     """Return numbers as text, and NaN as missing. Arrow spells them exactly, several times as fast as Python does."""
     import pyarrow as pa
 
+    # Arrow marks the values that are present by a bit each. Only NaN differs from itself.
     is_number = np.packbits(values == values, bitorder="little")
     buffers = [pa.py_buffer(is_number), pa.py_buffer(values.copy())]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers).cast(pa.large_string())

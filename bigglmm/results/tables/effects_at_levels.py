@@ -44,7 +44,10 @@ def _columns_of_term(term: RandomTerm) -> set[str]:
 
 
 def main_effects(solution: Solution, k: int) -> list[int]:
-    """Return the numbers of term k, and of the smooths and terms over some of its columns that have its slope."""
+    """Return the numbers of the structures that make up term k's total, which include k itself.
+
+    They are the terms and smooths that use only some or all of its columns, and that have the same slope.
+    """
     terms = [structure.term for structure in solution.model.structures]
     columns = _columns_of_term(terms[k])
     return [j for j, term in enumerate(terms) if _columns_of_term(term) <= columns and term.has_effects_of(terms[k])]
@@ -55,6 +58,7 @@ def _smooth_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> 
     model = solution.model
     design = model.design
     smooth = model.smooths[j]
+    # The B-splines that are not 0 at each level: their numbers and their values, each as (B-splines, levels).
     given: dict[Node, Operand] = {Column(name): values for name, values in levels.items()}
     covariates = [evaluate_number(margin, given, design.states) for margin in smooth.term.margins]
     margins = list(zip(smooth.splines, covariates, strict=True))
@@ -62,6 +66,7 @@ def _smooth_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> 
     basis_numbers = positions(smooth.splines)[:, cells]
     basis_values = tensor([spline.local(x) for spline, x in margins])
 
+    # A factor as `by` chooses each level's curve, and a number multiplies the values.
     by = smooth.term.by
     by_level = np.zeros(len(cells), int)
     if by is not None and smooth.labels:
@@ -74,6 +79,7 @@ def _smooth_entries(solution: Solution, j: int, levels: Mapping[str, Array]) -> 
     curve_start = model.spans[j].start + smooth.block_of_level[by_level] * smooth.length
     for numbers, values in zip(basis_numbers, basis_values, strict=True):
         yield _LevelEntries(curve_start + numbers, values * has_curve)
+    # The straight lines are fixed coefficients. Their values come from their expansion in the B-splines.
     line_terms = design.parts.smooths[j - len(model.terms)].lines
     for line_term, in_basis in zip(line_terms, smooth.lines.T, strict=False):
         columns = model.positions[np.array(design.parts.terms[line_term])[by_level]]
@@ -111,6 +117,7 @@ def _encode_levels(
     """Return, as a row for each level, the sum of the structures `included`, and of the coefficient of any `slope`."""
     model = solution.model
     terms = [j for j in included if j not in model.smooths]
+    # The fixed entries come first, and then one for each random term's effect.
     entries = list(_coefficient_entries(solution, slope, n_levels)) if slope else []
     for j in included:
         if j in model.smooths:

@@ -46,6 +46,7 @@ def levels_ahead(solution: Solution, structure: Structure, ahead: int) -> tuple[
     if axis is None:
         raise BigGLMMError(f"ahead= is for a term in time, and {structure.name} is none. Name one that is.")
 
+    # Each level belongs to a series, which is the levels that differ only in their time.
     series: Ints
     if structure.term.has_field:
         series = np.arange(structure.size) // structure.sides[1].size

@@ -42,6 +42,7 @@ def _residual_variance(solution: Solution, psi: Floats) -> float:
         # Two trials of one row covary if their chance varies between rows, which adds to the latent variance.
         between_rows = variance_of(2) / 2 - variance_of(1)
         return float(family.dispersion(psi) * link.latent_variance + (between_rows / slope**2)[0])
+    # Otherwise the response's variance goes to the link's scale by the delta method, or as a lognormal's under the log.
     n = 1.0 if family.takes_trials else weight / solution.nobs
     by_delta_method = float((variance_of(n) / slope**2)[0])
     return float(np.log1p(by_delta_method)) if link.is_exponential else by_delta_method
@@ -109,26 +110,32 @@ def _variance_limits(solution: Solution, estimates: Floats, se: Floats) -> Float
 
 
 def _share_with_limits(k: int, estimates: Floats, covariance: Floats, limits: Floats) -> list[float]:
-    """Return the k-th variance's share of them all, its standard error, and its two limits."""
+    """Return the k-th variance's share of them all, its standard error, and its two limits.
+
+    `covariance` is that of the variances' `estimates`, and `limits` has their lower and upper limits as (2, variances).
+    """
     total = estimates.sum()
     share = estimates[k] / total
     is_rest = np.arange(len(estimates)) != k
+    # The standard error is by the delta method.
     gradient = (~is_rest - share) / total
     se = np.sqrt(np.maximum(gradient @ covariance @ gradient, 0))
 
+    # The distances to the limits of the other variances combine, as standard errors would, into those of their sum.
     sds = np.sqrt(covariance.diagonal())
     correlations = np.nan_to_num(covariance / np.outer(sds, sds))
     gaps = np.abs(limits - estimates) * is_rest
     rest = total - estimates[k]
     rest_below, rest_above = np.sqrt(np.maximum(np.einsum("si,ij,sj->s", gaps, correlations, gaps), 0))
     rest_sd = np.sqrt(is_rest @ covariance @ is_rest)
-    with_rest = np.nan_to_num(covariance[k] @ is_rest / (sds[k] * rest_sd))
+    correlation_with_rest = np.nan_to_num(covariance[k] @ is_rest / (sds[k] * rest_sd))
 
     # The ratio is low where the term's variance is low and the rest is high.
     of_term = np.abs(np.log(limits[:, k] / estimates[k]))
     of_rest = np.abs(np.log([1 + rest_above / rest, max(1 - rest_below / rest, 0)]))
-    distances = np.sqrt(of_term**2 + of_rest**2 - 2 * with_rest * of_term * of_rest)
+    distances = np.sqrt(of_term**2 + of_rest**2 - 2 * correlation_with_rest * of_term * of_rest)
     distances[np.isinf(of_term + of_rest)] = np.inf
+    # The distances are those of log(term / rest), which is the share's log odds.
     lower, upper = 1 / (1 + rest / estimates[k] * np.exp(distances * [1, -1]))
     return [share, se, lower, upper]
 

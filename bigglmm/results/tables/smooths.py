@@ -69,6 +69,7 @@ def find_curves(solution: Solution, name: str | None) -> list[FittedCurve]:
 
 def student_of_curve(solution: Solution, curve: FittedCurve, basis: Floats) -> Student:
     """Return the t of a curve at some points, whose B-splines are the columns of `basis`."""
+    # Without a linearised model to vary the variances in, the t comes from what the curve itself holds.
     if solution.uncertainty.linearised is None:
         return stored.of_curve(curve, basis)
     to_spline = np.zeros((len(solution.coef), len(basis)))  # from coef to the coefficients of the B-splines

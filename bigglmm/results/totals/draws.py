@@ -59,6 +59,7 @@ def _drawn_means(solution: Solution, means: RowMeans, errors: _DrawnErrors) -> F
     family = solution.model.family
     encoded, linear = means.encoded, means.linear
     shape = len(linear.eta), len(solution.coef)
+    # Each predictor is its centre plus its rows of the design times the drawn errors, as (rows, draws).
     etas = []
     for k, centre in enumerate([_centre_of_draws(solution, means), *(linear.further.eta if linear.further else ())]):
         place, row = np.nonzero((encoded.columns >= 0) & (predictors_of_places(encoded) == k)[:, None])
@@ -71,6 +72,7 @@ def _drawn_means(solution: Solution, means: RowMeans, errors: _DrawnErrors) -> F
     if family.link.is_exponential and len(etas) == 1:
         return np.exp(etas[0], out=etas[0])
 
+    # Otherwise the family gives the means, with each pair of a row and a draw taken as a row.
     eta = etas[0].ravel()
     if not family.link.increasing:
         eta[eta <= 0] = np.nan  # past the pole there is no mean
@@ -93,6 +95,7 @@ def _draw_partition(partition: Partition, summed: SummedRows, errors: _DrawnErro
 
 
 def _add_draws(first: list[KeyedSums], second: list[KeyedSums]) -> list[KeyedSums]:
+    """Return the sum of two partitions' totals. Each is a list of one table, or is empty if there were no rows."""
     return [KeyedSums.merge(first + second)] if first and second else first + second
 
 
@@ -105,6 +108,7 @@ def _draw_errors(
     seed_of_groups = int(rng.integers(2**62))
     if solution.effect_means.new_levels_at_zero:
         return _DrawnErrors(coef_errors, None)
+    # Only a correlated term's new levels are drawn here: jointly, in sorted order, and given its fitted effects.
     listing = {}
     draws = {}
     for series in totals.series:
@@ -122,10 +126,10 @@ def _draw_psi_errors(solution: Solution, coef_errors: Floats, rng: np.random.Gen
     """Draw the errors of the family's part of theta, given those of the coefficients."""
     uncertainty = solution.uncertainty
     assert uncertainty.cov_beta_theta is not None
-    k = solution.space.n_covariance
-    with_beta = uncertainty.cov_beta_theta[:, k:]
+    first_psi = solution.space.n_covariance
+    with_beta = uncertainty.cov_beta_theta[:, first_psi:]
     regression = np.linalg.lstsq(solution.covariance, with_beta)[0].T
-    remainder = dense_sampler(uncertainty.cov_theta[k:, k:] - regression @ with_beta)
+    remainder = dense_sampler(uncertainty.cov_theta[first_psi:, first_psi:] - regression @ with_beta)
     return regression @ coef_errors[solution.model.n_sparse :] + remainder(rng, coef_errors.shape[1])
 
 
@@ -153,6 +157,7 @@ def draw_totals(
         arguments = shared_rows, executor.share(errors)
         [table] = executor.fold(_draw_partition, partitions, *arguments, combine=_add_draws, label="Drawing") or []
         of_pass[:, locate_keys(table.keys, totals.keys)] = np.split(table.sums.toarray(), len(draws), axis=1)
+        # The errors of the family's parameters act on the logarithm of each total, to the first order.
         if totals.psi_gradient.any() and solution.uncertainty.cov_beta_theta is not None:
             psi_errors = _draw_psi_errors(solution, errors.coef, np.random.default_rng([seed, start, 1]))
             of_pass *= np.exp(np.nan_to_num(totals.psi_gradient / totals.value[:, :, None]) @ psi_errors)

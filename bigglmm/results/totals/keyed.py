@@ -63,7 +63,11 @@ class KeyedSums(NamedTuple):
 
 
 class RunningSums:
-    """The sum of the tables that are added to it. They wait until they outweigh it, so that merging stays linear."""
+    """The sum of the tables that are added to it.
+
+    Added tables are merged only once they take more bytes than the sum so far, which keeps the work linear in their
+    size.
+    """
 
     _MIN_WAITING = 2**22  # bytes
 

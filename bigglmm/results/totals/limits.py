@@ -74,17 +74,23 @@ def _log_variance(value: Floats, parts: VarianceParts, family: Family) -> Floats
 
 
 def _lognormal_se(value: Floats, parts: VarianceParts, family: Family) -> Floats:
+    """Return the standard error of a positive quantity: a lognormal's for the effects, plus the coefficients' part."""
     return np.sqrt(value**2 * np.expm1(_log_variance(value, parts, family)) + parts.of_coefficients)
 
 
 def _lognormal(value: Floats, parts: VarianceParts, family: Family) -> LinkedNormal:
+    """Return positive totals as lognormal variables whose means over the effects are `value`."""
     variance = _log_variance(value, parts, family)
     centre = np.log(value) - variance / 2
     return LinkedNormal(LOG, 1.0, centre, variance, _quotient(parts.of_coefficients, value**2), value)
 
 
 def _matched_normal(link: Link, value: Floats, weight: Floats, parts: VarianceParts) -> LinkedNormal:
-    """Return the normal variable whose inverse link has the mean and the variance of an average of probabilities."""
+    """Return the normal variable whose inverse link has the mean and the variance of an average of probabilities.
+
+    That average is `value / weight`. The variance to match is the part of `parts` that the means were averaged over.
+    """
+    # Start from the delta method.
     share = np.clip(value / weight, 0, 1)
     wanted_sd = np.sqrt(parts.averaged_over) / weight
     linked_share = link.link(share)
@@ -92,6 +98,8 @@ def _matched_normal(link: Link, value: Floats, weight: Floats, parts: VariancePa
     slope = np.nan_to_num(link.mean(centre, 1)[1])
     sd = np.minimum(_quotient(wanted_sd, slope), _LARGEST_SD)
 
+    # Each round moves the centre by Newton's step for the mean, and scales sd by the wanted spread over the present
+    # one. `active` has the totals that are still changing.
     nodes, weights = normal_nodes(_N_NODES)
     active = np.flatnonzero(sd > _MIN_MATCHED_SD)
     for _ in range(_MAX_MATCHING_STEPS):
@@ -134,6 +142,7 @@ def _contrast_limits(
 
     gap_variance: that of the difference of their normal variables. multipliers: the contrast's derivatives in the two.
     The search starts in the direction in which the contrast is steepest, which is exact for a lognormal ratio.
+    `radius` is that number of standard deviations. The result is (2, totals), the lower limits and then the upper.
     """
     # With two standard normal numbers, the first variable is sd z1, and the second is that less shared z1 + rest z2.
     sd = np.sqrt(first.variance)
@@ -158,7 +167,13 @@ def _contrast_limits(
 def _linked_limits(
     family: Family, link: Link, block: Totals, errors: TotalErrors, multipliers: Floats, radius: Floats, *, ratio: bool
 ) -> Floats:
-    """Return the limits of the contrasts between two scenarios, each of which is normal on the scale of a link."""
+    """Return the limits of the contrasts between two scenarios, each of which is normal on the scale of a link.
+
+    The result is (2, totals), at `radius` standard deviations below and above. `multipliers`, (2, totals), has the
+    derivatives of each contrast in its two totals.
+    """
+    # Each scenario's totals become a normal variable. `first_order` sums the variances that the delta method would give
+    # the two through the effects.
     sides = []
     first_order = np.zeros(len(radius))
     for scenario, value in enumerate(block.value):
@@ -168,6 +183,7 @@ def _linked_limits(
         sides.append(_linked_normal(family, link, value, block.weight, parts))
         first_order += _quotient(parts.averaged_over, sides[-1].slope ** 2)
     first, second = sides
+    # The variance of the variables' difference is by the delta method, with the effects' part rescaled as theirs were.
     gap = errors.parts(np.array([_quotient(1, first.slope), _quotient(-1, second.slope)]))
     shrinkage = _quotient(first.averaged_variance + second.averaged_variance, first_order)
     gap_variance = gap.of_coefficients + shrinkage * gap.averaged_over
@@ -175,6 +191,7 @@ def _linked_limits(
 
 
 def _linked_normal(family: Family, link: Link, value: Floats, weight: Floats, parts: VarianceParts) -> LinkedNormal:
+    """Return totals as a function of a normal variable: lognormal under the log link, and else matched by moments."""
     return _lognormal(value, parts, family) if link.is_exponential else _matched_normal(link, value, weight, parts)
 
 
@@ -202,6 +219,7 @@ def estimate_totals(
     multipliers = _multipliers(block, request)
     parts = errors.parts(multipliers)
     se = np.sqrt(parts.whole)
+    # `radius` is the half width of the t interval in standard errors, which is then applied on the link's scale.
     student = reference.student(estimate, parts.whole, errors.under_variants(multipliers, reference.variants))
     half_width = student.half_width(request.alpha)
     radius = _quotient(half_width, se)
@@ -217,6 +235,7 @@ def estimate_totals(
         departure = radius * np.sqrt(total.variance)
         lower, upper = total.at(-departure), total.at(departure)
         second_order = _second_order_of_coefficients(total) * (parts.averaged_over > 0)
+    # Under the log link a total or a ratio is positive, and gets a lognormal's standard error.
     if family.link.is_exponential and (request.ratio or not request.versus):
         se = _lognormal_se(estimate, parts, family)
     se = np.sqrt(se**2 + second_order)

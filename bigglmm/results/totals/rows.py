@@ -36,6 +36,7 @@ class Shard(NamedTuple):
     modulus: int = 1
 
     def split(self, n_parts: int) -> list[Shard]:
+        """Return so many shards that share out this one's levels."""
         return [Shard(self.remainder + part * self.modulus, n_parts * self.modulus) for part in range(n_parts)]
 
     def has(self, keys: Keys) -> Bools:
@@ -80,7 +81,10 @@ class SummedRows:
     def of_partition(
         self, partition: Partition, shard: Shard, remarks: Remarks, row_numbers: int = 1
     ) -> Iterator[WeightedRows]:
-        """Yield a shard's rows, in runs that can be encoded at once with so many further numbers for each row."""
+        """Yield a partition's complete rows of positive weight that belong to a shard, in runs.
+
+        A run is short enough to be encoded at once, and to have an array of `row_numbers` numbers for each row.
+        """
         model = self.solution.model
         roles = model.design.roles
         needed = [*columns_of_mean(roles), *self.by, *columns_of(*self.weights)]

@@ -62,6 +62,7 @@ class MeanPredictor(Predictor):
         """Return the predictors of some complete rows."""
         model = self.solution.model
         encoded = self.encoder.encode(batch, remarks)
+        # The fixed part of each predictor, with the offset.
         fixed = slice(encoded.n_fixed)
         etas = np.zeros((model.family.n_predictors, batch.n))
         predictors = predictors_of_places(encoded)
@@ -70,6 +71,7 @@ class MeanPredictor(Predictor):
         if offset is not None:
             etas[0] += offset
 
+        # The random terms' part of the first, with the variance that the mean is to be averaged over.
         linear = self._of_effects(encoded)
         effects_variance = linear.variance
         linear = linear.over_all_effects(model.family.link)
@@ -88,6 +90,7 @@ class MeanPredictor(Predictor):
         """Return the random terms' part of the first predictor, given the coefficients and the smooths."""
         if not self.random:
             return LinearPredictor(*np.zeros((2, encoded.values.shape[1])))
+        # The encoded rows are cut down to the random terms' places, which follow the fixed ones.
         first = encoded.n_fixed
         new_levels = [
             new._replace(places=slice(new.places.start - first, new.places.stop - first)) for new in encoded.new_levels

@@ -45,7 +45,11 @@ def n_series_terms(solution: Solution, k: int) -> int:
 
 
 def _higher_derivatives(solution: Solution, linear: LinearPredictor, mean: Floats, highest: int) -> Floats:
-    """Return D_k for k from 0 to `highest`, as (orders, rows). By Stein's identity they need only the mean."""
+    """Return the derivatives of each row's mean in eta, averaged over its effects, as (highest + 1, rows).
+
+    Row k is the D_k of the module's docstring. By Stein's identity it is the average of the mean times the k-th Hermite
+    polynomial, over sd^k.
+    """
     family = solution.model.family
     if family.link.is_exponential and family.is_unbounded and not family.has_mean_factor:
         return np.broadcast_to(mean, (highest + 1, len(mean)))
@@ -74,6 +78,7 @@ def series_terms(
     """
     columns = list(slope * values)
     if is_curved(solution):
+        # s, (effects, rows), is what multiplies the standard normal z in each row's predictor.
         s = values
         if solution.model.structures[k].independent:
             variances, directions = np.linalg.eigh(typical_covariance(solution, k))

@@ -60,13 +60,18 @@ def _means_and_slopes(solution: Solution, linear: LinearPredictor) -> tuple[Floa
 
 
 def _coef_gradient(solution: Solution, rows: WeightedRows, encoded: EncodedRows, slopes: Floats) -> sparse.csr_matrix:
-    """Return the derivatives of each level's sum in the fitted effects and coefficients that its rows have."""
+    """Return the derivatives of each level's sum in the fitted effects and coefficients that its rows have.
+
+    The result is (levels, len(coef)). `slopes`, (K, rows), has the derivatives of the means in the predictors.
+    """
     shape = len(rows.levels[0]), len(solution.coef)
     capacity = min(encoded.columns.size, shape[0] * shape[1])
     starts = np.empty(shape[0] + 1, np.int32)
     indices = np.empty(capacity, np.int32)
     sums = np.empty(capacity)
     design = encoded.columns, encoded.values, predictors_of_places(encoded)
+    # Either loop fills the three arrays of a compressed matrix. A dense table serves if it is no larger than the
+    # design.
     loop = sum_rows_in_table if shape[0] * shape[1] <= encoded.columns.size else sum_rows_by_level
     loop(*design, slopes * rows.weights, rows.codes.astype(np.int32), shape[1], starts, indices, sums)
     return sparse.csr_matrix((sums[: starts[-1]], indices[: starts[-1]], starts), shape)
@@ -116,6 +121,7 @@ def _scenario_sums(
 
 
 def _sum_partition(partition: Partition, summed: SummedRows, shard: Shard, most_bytes: int) -> SumsOfRows:
+    """Return a partition's sums for a shard's levels. They have no tables if those outgrow `most_bytes`."""
     running: dict[TableName, RunningSums] = defaultdict(RunningSums)
     remarks = Remarks()
     remarks_on_altered = Remarks()
@@ -133,6 +139,7 @@ def _sum_partition(partition: Partition, summed: SummedRows, shard: Shard, most_
 
 
 def _add_sums(most_bytes: int, first: SumsOfRows, second: SumsOfRows) -> SumsOfRows:
+    """Return the sum of two parts' sums. It has no tables if either has none, or if they outgrow `most_bytes`."""
     if first.tables is None or second.tables is None:
         return SumsOfRows(None, Remarks())
     tables = first.tables | second.tables

@@ -73,7 +73,7 @@ class NewLevelSeries(NamedTuple):
         )
 
     def amounts(self, first_terms: Floats, n_totals: int) -> sparse.csr_matrix:
-        """Return a number for each pair as a (totals, new levels) matrix."""
+        """Return `first_terms`, which has a number for each pair, as a (totals, new levels) matrix."""
         return sparse.csr_matrix((first_terms, (self.total, self.level)), (n_totals, len(self.levels[0])))
 
 
@@ -85,6 +85,7 @@ def _gather_series(solution: Solution, k: int, tables: Sequence[KeyedSums | None
         if table is not None:
             at, codes = np.split(codes, [table.sums.shape[0]])
             of_scenario[at] = table.sums.toarray()
+    # A pair's key has the labels of its total, and then those of its new level.
     total = locate_keys(pairs[: len(keys)], keys)
     level, levels = number_keys(pairs[len(keys) :])
     order = np.argsort(total, kind="stable")
@@ -151,14 +152,21 @@ class Totals(NamedTuple):
 
 
 class _Inheritance(NamedTuple):
-    """What sums over new levels inherit of a term's fitted effects, and the variance left open at each new level."""
+    """How sums over a correlated term's new levels depend on its fitted effects, from which those are predicted.
+
+    multipliers: for each scenario, the sums' derivatives in the fitted effects, as (totals, fitted levels).
+    variance: that of each new level's effect, given the fitted ones.
+    """
 
     multipliers: list[sparse.csr_matrix]
     variance: Floats
 
 
 def _inherit(solution: Solution, series: NewLevelSeries, amounts: Sequence[sparse.csr_matrix]) -> _Inheritance:
-    """Return the inheritance of the sums in each (totals, new levels) matrix of `amounts`, under a correlated term."""
+    """Return how some sums over a correlated term's new levels depend on its fitted effects.
+
+    Each matrix in `amounts`, (totals, new levels), has the derivatives of some sums in the new levels' effects.
+    """
     structure = solution.model.structures[series.term]
     theta = term_theta(solution, series.term)
     field = structure.approximation
@@ -170,6 +178,7 @@ def _inherit(solution: Solution, series: NewLevelSeries, amounts: Sequence[spars
     for start in range(0, len(series.levels[0]), step):
         run = slice(start, start + step)
         levels = take_keys(series.levels, run)
+        # The weights, (new levels, fitted levels), predict the new effects from the fitted ones.
         weights, variance = structure.extend(theta, levels) if field is None else field.krige(theta, levels)
         variances.append(variance)
         for j, matrix in enumerate(by_level):
@@ -230,7 +239,10 @@ class TotalErrors:
         return VarianceParts(of_fitted - of_effects, of_effects, of_new_levels)
 
     def under_variants(self, multipliers: Floats, variants: Sequence[Solution]) -> list[Floats]:
-        """Return each contrast's linear part and its variance under each variant of the reference distribution."""
+        """Return each contrast's linear part and its variance under each variant of the reference distribution.
+
+        Each is (2, totals). The variants are the fits from which the reference distribution works out its t.
+        """
         if not variants:
             return []
         gradient = self._gradient(multipliers)
@@ -240,6 +252,7 @@ class TotalErrors:
         for variant in variants:
             variance = variant.posterior.quadratic_forms(gradient)
             for series, whole, separate in zip(self._block.series, of_new_levels, at_estimates, strict=True):
+                # The new levels' variance is taken to change in proportion to its first order for independent levels.
                 inflation = np.divide(whole, separate, out=np.ones(self._n_totals), where=separate > 0)
                 variance += inflation * self._separate(variant, series, multipliers)
             moments.append(np.array([gradient @ variant.coef, variance]))
@@ -251,9 +264,9 @@ class TotalErrors:
         in_psi = np.einsum("st,stp->tp", multipliers, self._block.psi_gradient)
         if not in_psi.any() or uncertainty.cov_beta_theta is None:
             return 0.0
-        k = self._solution.space.n_covariance
-        with_beta = self._solution.posterior.multipliers(gradient) @ uncertainty.cov_beta_theta[:, k:]
-        return dense_forms(in_psi, uncertainty.cov_theta[k:, k:]) + 2 * (with_beta * in_psi).sum(axis=1)
+        first_psi = self._solution.space.n_covariance
+        with_beta = self._solution.posterior.multipliers(gradient) @ uncertainty.cov_beta_theta[:, first_psi:]
+        return dense_forms(in_psi, uncertainty.cov_theta[first_psi:, first_psi:]) + 2 * (with_beta * in_psi).sum(axis=1)
 
     @staticmethod
     def _terms(series: NewLevelSeries, multipliers: Floats) -> Floats:
@@ -261,7 +274,10 @@ class TotalErrors:
         return np.einsum("sp,spt->pt", multipliers[:, series.total], series.terms)
 
     def _separate(self, fit: Solution, series: NewLevelSeries, multipliers: Floats) -> Floats:
-        """Return the first order of the variance under a fit, if a term's new levels were independent."""
+        """Return the variance that a term's new levels give each contrast, to the first order and as if independent.
+
+        `fit` is the solution or one of its variants, and gives the term's variance parameters.
+        """
         structure = fit.model.structures[series.term]
         first_terms = self._terms(series, multipliers)[:, : structure.width]
         if structure.independent:
@@ -286,8 +302,10 @@ class TotalErrors:
             return separate + totals(series.total, squares.sum(axis=1), self._n_totals)
 
         inheritance = self._inheritances[series.term]
+        # A correlated term's coefficient of order k still lacks the k-th power of its level's standard deviation.
         squares *= inheritance.variance[series.level, None] ** np.arange(2, terms.shape[1] + 1)
         higher = totals(series.total, squares.sum(axis=1), self._n_totals)
+        # Only a total with several new levels needs their covariances.
         joint = separate.copy()
         several = np.flatnonzero((np.bincount(series.total, minlength=self._n_totals) > 1) & (separate > 0))
         if len(several):

@@ -75,6 +75,7 @@ def _fit_replicates(solution: Solution, origin: Origin, n_replicates: int, seed:
 def _percentile_limits(estimate: float, draws: Floats, alpha: float) -> Floats:
     """Return the limits of Efron's bias-corrected percentile interval."""
     normal = NormalDist()
+    # Ties count half, and half a draw on either side keeps the share away from 0 and 1.
     share_below = ((draws < estimate).sum() + (draws == estimate).sum() / 2 + 0.5) / (len(draws) + 1)
     shift = 2 * normal.inv_cdf(share_below)
     shares = [normal.cdf(shift + normal.inv_cdf(share)) for share in (alpha / 2, 1 - alpha / 2)]
@@ -113,7 +114,7 @@ def bootstrap(
     scales = [REAL] * n_coefficients + solution.space.scales
     parameters = zip(all_estimates(solution), draws.T, scales, strict=True)
     rows = [_summarise(estimate, its_draws, scale, alpha) for estimate, its_draws, scale in parameters]
-    for k in solution.model.smooths:  # a curve that is held tells nothing of the error in its variance
+    for k in solution.model.smooths:  # smooths are not drawn anew, so their variances get only an estimate
         span = solution.space.slices[k]
         for i in range(n_coefficients + span.start, n_coefficients + span.stop):
             rows[i] = _BootstrapRow(rows[i].estimate)

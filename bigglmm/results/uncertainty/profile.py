@@ -80,6 +80,7 @@ def _at_maximum_likelihood(fit: FittedModel, parameter: _ProfiledParameter) -> F
     model = solution.model
     if not model.family.has_likelihood:
         raise BigGLMMError(f"A profile needs a likelihood, and {model.family.name} has none. Use conf_int.")
+    # Choose a method with a likelihood that can be traced, and whether REML and the family's parameters are kept.
     most_accurate = QUADRATURE if model.takes_quadrature else EP
     method = solution.method
     if method.is_monte_carlo:
@@ -131,7 +132,10 @@ def _check_maximum(solution: Solution, parameter: _ProfiledParameter) -> None:
 
 
 def _as_profile(name: str, trace: ProfileTrace, scale: Scale, root: float) -> Profile:
-    """Return a trace on the parameter's own scale. A limit that was not reached is the end of its range."""
+    """Return a trace on the parameter's own scale. A limit that was not reached is the end of its range.
+
+    The limits are where the log-likelihood has fallen by root^2 / 2.
+    """
     import pandas as pd
 
     ends = []

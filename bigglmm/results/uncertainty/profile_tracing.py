@@ -29,7 +29,7 @@ _FLOOR_STEPS = 60
 _FIRST_STEP = 0.5  # standard errors
 _MAX_LOG_SE = 0.5  # that is taken for a parameter on the log scale
 _CLOSE = 0.1  # standard errors, over which the slopes of a smooth log-likelihood give its rise
-_JUMP = 1e-3  # to within this
+_JUMP = 1e-3  # the most by which that rise may differ from what the slopes give, before it counts as a jump
 _MAX_JUMPS = 10
 
 Objective = Callable[[Floats], Quadratic]
@@ -65,6 +65,7 @@ class JumpGuard:
         if self._previous is not None:
             previous_parameters, previous = self._previous
             step = parameters - previous_parameters
+            # Over a short step, a smooth function rises by the step times the mean of its two gradients.
             unexplained = point.value - previous.value - step @ (point.gradient + previous.gradient) / 2
             if step @ point.information @ step < _CLOSE**2 and abs(unexplained) > _JUMP:
                 self._n_jumps += 1
@@ -97,6 +98,7 @@ def _floor_of_profile(surface: Surface, maximum: Floats) -> float:
     """Return the best likelihood with a variance at 0 that leaves the profiled parameter without effect.
 
     That likelihood is reached at every value of the parameter, so the profile is never below it.
+    It is -inf if there is no such variance. `maximum` has the coefficients that are searched, and then theta.
     """
     region = surface.region
     space = region.space

@@ -109,7 +109,7 @@ def _as_segment(piece: Piece, total: Floats, extra: list[Floats]) -> Segment:
 def _draw_responses(
     population: BootstrapPopulation, coef: Floats, psi: Floats, rng: np.random.Generator
 ) -> tuple[Chunk, Floats]:
-    """Return all the cells with new responses, and the sums of those that the likelihood's constant needs."""
+    """Return all the cells with new responses, and the sums over them that the likelihood's constant needs."""
     family, layout = population.model.family, population.model.layout
     coefficients = layout.coefficients(coef)
     segments = []
