@@ -199,12 +199,15 @@ def parse(words: pa.Array, form: str) -> Parsed:
     bad = (days.astype("datetime64[M]") != months) | (month < 1) | (month > 12) | (year < 1)
     if "week" in fields:
         days = _start_of_iso_week(days, fields.number("week"))
+        thursdays = days + np.timedelta64(3, "D")  # a week belongs to the year of its Thursday
+        bad |= thursdays.astype("datetime64[Y]") != months.astype("datetime64[Y]")
 
     hour = _hour(fields)
     minute = fields.number("minute")
     second = fields.number("second")
     bad |= (hour > 24) | (minute > 59) | (second > 60)  # 24:00 ends a day, and a leap second is number 60
     microseconds = (3600 * hour + 60 * minute + second) * 10**6 + fields.number("fraction", digits=6)
+    bad |= (hour == 24) & (minute + second > 0)
     clock = days.astype(DATE) + microseconds.astype("timedelta64[us]")
 
     zone_hour = fields.number("zone_hour")

@@ -55,6 +55,17 @@ def as_levels(values: Iterable[object]) -> Array:
     return numbers if keeps_spelling else np.array(words, object)
 
 
+def _other_accents(words: list[str]) -> dict[str, int]:
+    """Return the position of each word with accents under its other spelling, in which they are composed or apart."""
+    positions: dict[str, int] = {}
+    for position, word in enumerate(words):
+        if not word.isascii():
+            for spelling in (unicodedata.normalize("NFC", word), unicodedata.normalize("NFD", word)):
+                if spelling != word:
+                    positions.setdefault(spelling, position)
+    return positions
+
+
 class Finder:
     """A function that returns the position of each value among some distinct levels, or -1 where there is none.
 
@@ -105,19 +116,19 @@ class Finder:
     @cached_property
     def _position_of_word(self) -> dict[str, int]:
         """The position of each level's spelling, with its accents composed as in text files, or apart."""
-        positions = {word: position for position, word in enumerate(spell(self._levels))}
-        for word in [word for word in positions if not word.isascii()]:
-            positions.setdefault(unicodedata.normalize("NFC", word), positions[word])
-            positions.setdefault(unicodedata.normalize("NFD", word), positions[word])
-        return positions
+        words = spell(self._levels)
+        return _other_accents(words) | {word: position for position, word in enumerate(words)}
 
     @cached_property
     def _lexicon(self) -> tuple[Lexicon, Ints]:
         """The levels as a lexicon, and the position of each of its words, with a last -1 for those that it lacks."""
         lexicon = Lexicon()
-        numbers = lexicon.add(as_arrow(spell(self._levels)))
-        positions = np.full(len(self._levels) + 1, -1, np.int32)
-        positions[numbers] = np.arange(len(self._levels))
+        words = spell(self._levels)
+        others = _other_accents(words)
+        numbers = lexicon.add(as_arrow([*words, *others]))
+        positions = np.full(len(numbers) + 1, -1, np.int32)
+        positions[numbers[len(words) :]] = list(others.values())
+        positions[numbers[: len(words)]] = np.arange(len(words))  # last, so that a level's exact spelling finds it
         return lexicon, positions
 
     def _find_in_lexicon(self, words: pa.Array) -> Ints:

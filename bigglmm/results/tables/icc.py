@@ -1,7 +1,7 @@
 """`Fit.icc`: each random term's share of the variance on the latent scale (Nakagawa, Johnson and Schielzeth, 2017).
 
 A share is A / (A + B), where A is the term's variance and B is all the rest. Its limits are recovered from those of the
-variances, by the method of Zou and Donner (2008), first for the sum B and then for log(A / B).
+variances, by the method of variance estimates recovery, first for the sum B and then for log(A / B).
 """
 
 from __future__ import annotations
