@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -113,12 +113,19 @@ def _walk_root(structure: RandomWalk, theta: Floats, levels: Levels) -> _PriorRo
     n_series = int(series.max()) + 1
 
     sd = np.sqrt(structure.difference_variance(theta))
-    # Over the fitted steps a walk has no mean, and one of the second order no slope either.
-    polynomial = np.vander((np.arange(length) + first) / structure.span, structure.order)
     fitted = slice(-first, structure.span - first)
-    regression = np.linalg.pinv(polynomial[fitted])
+
+    @cache  # on first use, which is after the caller has checked that so many steps fit in memory
+    def trend() -> tuple[Floats, Floats]:
+        """Return the polynomial that a walk lacks over the fitted steps, and the regression of those steps on it.
+
+        It is the mean, and for a walk of the second order the slope too.
+        """
+        polynomial = np.vander((np.arange(length) + first) / structure.span, structure.order)
+        return polynomial, np.linalg.pinv(polynomial[fitted])
 
     def times(z: Floats) -> Floats:
+        polynomial, regression = trend()
         paths = sd * z.reshape(n_series, length, -1)
         for _ in range(structure.order):
             paths = np.cumsum(paths, axis=1)
@@ -126,6 +133,7 @@ def _walk_root(structure: RandomWalk, theta: Floats, levels: Levels) -> _PriorRo
         return paths.reshape(z.shape)
 
     def transposed(v: Floats) -> Floats:
+        polynomial, regression = trend()
         paths = sd * v.reshape(n_series, length, -1)
         paths[:, fitted] -= regression.T @ (polynomial.T @ paths)
         for _ in range(structure.order):
