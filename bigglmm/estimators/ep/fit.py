@@ -206,11 +206,12 @@ def with_marginal_scores(candidate: Candidate) -> Candidate:
     """Give a fit by quadrature the working model of expectation propagation at its variances.
 
     A sandwich needs each cluster's score of the marginal likelihood. In small groups the scores at the modes are too
-    small for that, and the sites' are not.
+    small for that. The scores of the sites, the quadratics that replace the cells' log-likelihoods, are not.
     """
     problem, theta = candidate.problem, candidate.solution.theta
     by_ml = problem.but(model=replace(problem.model, reml=False))
     propagation = WarmStartedPropagation(by_ml, candidate.solution.coef, theta)
+    # A rough fixed point settles the number of nodes. The next is found to a thousandth of a standard error.
     propagation.resume_with_enough_nodes(propagation(theta, _ROUGH))
     point = propagation(theta, 1e-3)
     last = LastPass.take(problem.passes, point.coef, candidate.last.psi, candidate.last.nobs)

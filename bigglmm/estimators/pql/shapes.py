@@ -21,9 +21,11 @@ class ShapeScoring:
     """Takes one step of scoring in the shapes at a time. `information` is that on them, as of the last step."""
 
     def __init__(self, passes: Passes, space: ParameterSpace, constants: Floats) -> None:
+        """`constants` are the family's sums over the rows that do not depend on the parameters."""
         self._passes = passes
         self._space = space
         self._constants = constants
+        # The shapes come last in theta, and all that precedes them is fixed here.
         self._region = SearchRegion(space, fixed_positions=range(len(space) - len(space.shapes)))
         self._last_shapes: Floats | None = None
         self._last_score = np.zeros(len(space.shapes))

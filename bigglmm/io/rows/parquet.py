@@ -155,7 +155,8 @@ def _without_order(schema: pa.Schema, footer: pq.FileMetaData) -> set[str]:
 class _FileLayout(NamedTuple):
     """What a file's footer says.
 
-    group_rows: of each row group. footer: kept only for a remote file. unordered: as in `RowSpan`.
+    `group_rows` has the number of rows in each row group. `footer` is kept only for a remote file, so that it is
+    fetched once. `unordered` names the ordered factors whose order the file has lost.
     """
 
     file: File
@@ -166,6 +167,7 @@ class _FileLayout(NamedTuple):
 
     @classmethod
     def of(cls, file: File) -> _FileLayout:
+        """Read a file's footer. A file of no bytes has no columns and no rows."""
         if file.size == 0:
             return cls(file, pa.schema([]), [], None, set())
         with file.opened() as handle:

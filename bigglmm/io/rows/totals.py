@@ -481,7 +481,12 @@ def _has_gaps(ledger: Ledger, row: int, above: Ints) -> bool:
 
 
 def _is_summary(ledger: Ledger, row: int, above: Ints) -> bool:
-    """Return whether a row holds the means of the rows above it, or has gaps where they have none."""
+    """Return whether a row holds the means of the rows above it, or has gaps where they have none.
+
+    Only the amounts that vary above the row and are positive in it are compared. One matches if it differs from the
+    mean by less than 1 and by less than 5% of itself. There must be more than five rows above, and at least half of
+    the compared amounts, and at least one, must match.
+    """
     values = ledger.values[:, row]
     means = ledger.values[:, above].sum(1) / ledger.weights[above].sum()
     # A mean may be cut to a whole number, so it may be off by 1, which is this much in each amount's unit.

@@ -103,9 +103,13 @@ class MeanPredictor(Predictor):
             values=values,
             new_levels=new_levels,
         )
+        # A Monte Carlo fit also gives equally likely departures of each row's effect from its mean. The skew terms are
+        # what eta and its variance need added to become their moments given the data.
         departures = self._departures(effects)
         estimate, variance, of_new_levels = self._given_coefficients.moments(effects, values, departures)
         skew_mean, skew_variance = self._skew(effects, values)
+        # Averaging over modes whose skew was not found would bias the mean, so a little of their variance is left out.
+        # The variance of new levels is always averaged over in full.
         averaged_variance = None
         if self._averages_over_effects:
             averaged_variance = np.maximum(variance - self._unaveraged_variance, of_new_levels)
