@@ -122,7 +122,7 @@ def _walk_root(structure: RandomWalk, theta: Floats, levels: Levels) -> _PriorRo
         It is the mean, and for a walk of the second order the slope too.
         """
         polynomial = np.vander((np.arange(length) + first) / structure.span, structure.order)
-        return polynomial, np.linalg.pinv(polynomial[fitted])
+        return polynomial, np.asarray(np.linalg.pinv(polynomial[fitted]), np.float64)
 
     def times(z: Floats) -> Floats:
         polynomial, regression = trend()
